@@ -1,0 +1,70 @@
+"""The ways in which a study spells a grid axis, and dotted keys."""
+
+from collections.abc import Mapping
+from decimal import Decimal
+from itertools import pairwise
+from math import isfinite
+from typing import Any
+
+MAX_AXIS_LENGTH = 10_000
+
+
+def axis_values(spelling: Any) -> list[Any]:
+    """Expand a single value, a list or a {start, stop, step} table into a list."""
+    if isinstance(spelling, Mapping):
+        return _expand_range(spelling)
+    values = list(spelling) if isinstance(spelling, list | tuple | range) else [spelling]
+    if not 1 <= len(values) <= MAX_AXIS_LENGTH:
+        raise ValueError(f"an axis needs 1 to {MAX_AXIS_LENGTH:,} values, not {len(values):,}")
+    return values
+
+
+def in_order(values: list[Any]) -> list[Any]:
+    """Sort an axis, refusing repeats: they are usually a typing slip."""
+    ordered = sorted(values)
+    for value, following in pairwise(ordered):
+        if value == following:
+            raise ValueError(f"{value!r} is listed twice; list each value once")
+    return ordered
+
+
+def _expand_range(table: Mapping[str, Any]) -> list[Any]:
+    if set(table) != {"start", "stop", "step"}:
+        raise ValueError(f"a range has the keys start, stop and step, not {', '.join(table)}")
+    numbers = [table["start"], table["stop"], table["step"]]
+    if not all(type(x) is int or (isinstance(x, float) and isfinite(x)) for x in numbers):
+        raise ValueError("start, stop and step must be finite numbers")
+    # Decimal arithmetic gives 0.3, where floats give 0.30000000000000004.
+    start, stop, step = (Decimal(str(number)) for number in numbers)
+    if step <= 0 or stop < start:
+        raise ValueError("a range needs step > 0 and stop >= start")
+    count = int((stop - start) / step) + 1
+    if count > MAX_AXIS_LENGTH:
+        raise ValueError(f"the range has over {MAX_AXIS_LENGTH:,} values; use a larger step")
+    kind = int if all(isinstance(number, int) for number in numbers) else float
+    return [kind(start + index * step) for index in range(count)]
+
+
+def is_range(value: Any) -> bool:
+    return isinstance(value, Mapping) and bool({"start", "stop", "step"} & set(value))
+
+
+def flatten(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Turn nested tables into dotted keys. A range table counts as one value."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        if isinstance(value, Mapping) and not is_range(value):
+            flat |= flatten(value, f"{prefix}{key}.")
+        else:
+            flat[f"{prefix}{key}"] = value
+    return flat
+
+
+def assign(table: dict[str, Any], key: str, value: Any) -> None:
+    """Set a dotted key in nested tables, making those that are missing."""
+    *parents, last = key.split(".")
+    for parent in parents:
+        table = table.setdefault(parent, {})
+        if not isinstance(table, dict):
+            raise ValueError(f"{parent} is a single setting, not a table")
+    table[last] = value
