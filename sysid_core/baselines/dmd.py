@@ -1,0 +1,50 @@
+"""Dynamic mode decomposition: the matrix A of y[k + 1] = A y[k], by least squares.
+
+Both functions take evenly spaced snapshots `y[..., n, m]` and return `A[..., m, m]`. A pair of
+successive snapshots with a missing (NaN) value is left out. Where the pairs do not determine A,
+the solution of least norm is returned. A series with no complete pair, or with an infinite value
+in one, gets NaN.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+def dmd(y: ArrayLike) -> np.ndarray:
+    """Exact DMD (Tu et al. 2014), which puts all the error in the later snapshot of a pair."""
+    pairs, usable = _snapshot_pairs(y)
+    return _regress(pairs, usable)
+
+
+def total_dmd(y: ArrayLike) -> np.ndarray:
+    """Total least squares DMD (Hemati et al. 2017), which allows for noise in both snapshots."""
+    pairs, usable = _snapshot_pairs(y)
+    # Noise gives the pairs rank 2m; the dynamics account for the m leading directions only.
+    rank = pairs.shape[-1] // 2
+    _, strengths, directions = np.linalg.svd(pairs, full_matrices=False)
+    return _regress(strengths[..., :rank, None] * directions[..., :rank, :], usable)
+
+
+def _snapshot_pairs(y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """Rows (y[k], y[k + 1]) as `pairs[..., n - 1, 2m]`, and which series can be fitted."""
+    y = np.asarray(y, dtype=float)
+    if y.ndim < 2 or y.shape[-2] < 2:
+        raise ValueError(f"y must have shape (..., n, m) with n >= 2 snapshots, not {y.shape}")
+    pairs = np.concatenate([y[..., :-1, :], y[..., 1:, :]], axis=-1)
+    # A row of zeros has no say in either fit, and keeps the batch rectangular.
+    missing = np.isnan(pairs).any(axis=-1)
+    pairs[missing] = 0
+    largest = np.abs(pairs).max(axis=(-2, -1))
+    usable = ~missing.all(axis=-1) & np.isfinite(largest)
+    pairs[~usable] = 0
+    # A does not depend on the data's scale; a power of two removes it without rounding.
+    _, exponent = np.frexp(np.where(usable, largest, 1))
+    return np.ldexp(pairs, -exponent[..., None, None], order="C"), usable
+
+
+def _regress(pairs: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """The A that best maps the first half of each row of `pairs` to the second."""
+    before, after = np.split(pairs, 2, axis=-1)
+    with np.errstate(all="ignore"):
+        transposed = np.linalg.pinv(before, rtol=None) @ after
+    return np.ascontiguousarray(np.where(usable[..., None, None], transposed.mT, np.nan))
