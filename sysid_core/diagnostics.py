@@ -13,6 +13,7 @@ from scipy import fft
 from scipy.special import ndtri
 
 _MIN_DRAWS = 4  # each half of a split chain needs two draws to have a variance
+_VALUES_PER_PASS = 24_000  # keeps the temporaries in cache
 
 
 def diagnose(draws: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
@@ -33,7 +34,14 @@ def diagnose(draws: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         return np.full(batch, np.nan), np.full(batch, np.nan)
 
     chains = draws.reshape(-1, n_chains, n_draws)
-    half = n_draws // 2
+    step = max(_VALUES_PER_PASS // (n_chains * n_draws), 1)
+    passes = [_diagnose_items(chains[k : k + step]) for k in range(0, len(chains), step)]
+    r_hat, ess = np.concatenate(passes, axis=-1)
+    return r_hat.reshape(batch), ess.reshape(batch)
+
+
+def _diagnose_items(chains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    half = chains.shape[-1] // 2
     halves = np.concatenate([chains[..., :half], chains[..., -half:]], axis=1)
     pooled = np.ascontiguousarray(halves).reshape(len(chains), -1)
     with np.errstate(all="ignore"):
@@ -49,7 +57,7 @@ def diagnose(draws: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     r_hat[frozen], ess[frozen] = np.inf, 0.0
     broken = ~(np.isfinite(lowest) & np.isfinite(highest)).all(axis=-1)
     r_hat[broken], ess[broken] = np.nan, np.nan
-    return r_hat.reshape(batch), ess.reshape(batch)
+    return r_hat, ess
 
 
 @lru_cache(maxsize=8)

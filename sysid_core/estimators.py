@@ -7,10 +7,10 @@ warning, and no item's result depends on the others in its batch.
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 _MEDIAN_AND_BAND = np.array([0.5, 0.025, 0.975])
+_VALUES_PER_PASS = 160_000
 
 
 class PredictiveSummary(NamedTuple):
@@ -30,17 +30,25 @@ def summarize_predictive(paths: ArrayLike) -> PredictiveSummary:
     widens the band and leaves the median where it is. It makes the mean NaN, and also the mode
     once most draws have diverged. `mean_squared_error` scores a NaN estimate as +inf.
     """
-    ordered = np.array(paths, dtype=float, order="C")
-    if ordered.ndim == 0 or ordered.shape[-1] == 0:
-        raise ValueError(f"paths must have shape (..., draw) with draws, not {ordered.shape}")
-    *batch, n_draws = ordered.shape
-    ordered = ordered.reshape(-1, n_draws)
-    ordered.sort(axis=-1)
+    paths = np.asarray(paths, dtype=float)
+    if paths.ndim == 0 or paths.shape[-1] == 0:
+        raise ValueError(f"paths must have shape (..., draw) with draws, not {paths.shape}")
+    *batch, n_draws = paths.shape
+    rows = paths.reshape(-1, n_draws)
+    summary = np.empty((len(PredictiveSummary._fields), len(rows)))
+    # One reused work space keeps the passes in cache and avoids page faults on fresh memory.
+    step = max(_VALUES_PER_PASS // n_draws, 1)
+    space = np.empty((min(step, len(rows)), n_draws))
     with np.errstate(all="ignore"):
-        mean = ordered.mean(axis=-1)
-        median, lower, upper = _quantiles(ordered, _MEDIAN_AND_BAND)
-        mode = _half_sample_mode(ordered)
-    return PredictiveSummary(*(part.reshape(batch) for part in (mean, median, mode, lower, upper)))
+        for start in range(0, len(rows), step):
+            ordered = space[: len(rows) - start]
+            ordered[:] = rows[start : start + step]
+            ordered.sort(axis=-1)
+            mean = ordered.mean(axis=-1)
+            median, lower, upper = _quantiles(ordered, _MEDIAN_AND_BAND)
+            mode = _half_sample_mode(ordered)
+            summary[:, start : start + step] = mean, median, mode, lower, upper
+    return PredictiveSummary(*(part.reshape(batch) for part in summary))
 
 
 def _quantiles(ordered: np.ndarray, levels: np.ndarray) -> np.ndarray:
@@ -69,20 +77,32 @@ def _quantiles(ordered: np.ndarray, levels: np.ndarray) -> np.ndarray:
 def _half_sample_mode(ordered: np.ndarray) -> np.ndarray:
     """Mode of sorted rows: keep the densest half until two are left (Bickel, Frühwirth 2006)."""
     items = np.arange(len(ordered))
+    unstable = np.flatnonzero(~np.isfinite(ordered[:, -1] - ordered[:, 0]))
     window = ordered
     while (size := window.shape[-1]) > 3:
         half = (size + 1) // 2
         widths = window[:, half - 1 :] - window[:, : size - half + 1]
-        widths[np.isnan(widths)] = np.inf
         start = widths.argmin(axis=-1)
-        window = sliding_window_view(window, half, axis=-1)[items, start]
-        window[np.isinf(widths[items, start])] = np.nan  # no half of the draws is finite
+        if unstable.size:
+            start[unstable] = np.fmin(widths[unstable], np.inf).argmin(axis=-1)  # NaN is wide
+            unstable = unstable[~np.isfinite(widths[unstable, start[unstable]])]
+        del widths
+        window = _runs(window, half)[items, start]
+        if unstable.size:
+            window[unstable] = np.nan  # no half of these draws is finite
     if size < 3:
         return window[:, 0] / 2 + window[:, -1] / 2
     low, middle, high = window.T
     gap_below, gap_above = middle - low, np.fmin(high - middle, np.inf)
     partner = np.where(gap_below < gap_above, low, np.where(gap_below > gap_above, high, middle))
     return middle / 2 + partner / 2
+
+
+def _runs(rows: np.ndarray, length: int) -> np.ndarray:
+    """View `[item, start, length]` of contiguous rows: `sliding_window_view` less its checks."""
+    n_items, size = rows.shape
+    shape = (n_items, size - length + 1, length)
+    return np.ndarray(shape, rows.dtype, rows, strides=(*rows.strides, rows.itemsize))
 
 
 def mean_squared_error(estimate: ArrayLike, truth: ArrayLike) -> np.ndarray:
