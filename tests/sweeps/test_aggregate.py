@@ -1,0 +1,106 @@
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.stats import bootstrap
+
+from sweeps.aggregate import aggregate_mse, bootstrap_interval, comparisons, log10_ratios, win_rate
+from sweeps.errors import SweepError
+
+pytestmark = pytest.mark.filterwarnings("error")
+PAIR = ["bayes_mean"], ["dmd"]
+
+
+def cell(ours, theirs, done=None):
+    mse = xr.DataArray(
+        np.array([ours, theirs], dtype=float).T[..., None],
+        dims=("realization", "method", "window"),
+        coords={"method": ["bayes_mean", "dmd"], "window": ["prediction"]},
+    )
+    return mse, xr.DataArray(done or [True] * len(ours), dims="realization")
+
+
+@pytest.mark.parametrize(
+    ("aggregate", "expected"),
+    [("paper", [3, 20]), ("mean", [np.inf, 2.5e299]), ("median", [4, 25])],
+)
+def test_aggregates_use_finished_realizations_only(aggregate, expected):
+    data = cell([1, np.inf, 2, 6, np.nan], [1e300, 10, 20, 30, 0], [True] * 4 + [False])
+    np.testing.assert_allclose(aggregate_mse(*data, aggregate).values.ravel(), expected)
+    ratio = log10_ratios(*data, *PAIR, aggregate).item()
+    assert ratio == pytest.approx(np.log10(expected[0] / expected[1]))
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(st.lists(st.floats(1e-100, 1e100) | st.just(np.inf), min_size=1, max_size=9))
+def test_aggregates_equal_their_definitions(errors):
+    expected = {
+        "paper": np.mean(sorted(errors)[:-1] or errors),
+        "mean": np.mean(errors),
+        "median": np.median(errors),
+    }
+    for name, value in expected.items():
+        np.testing.assert_allclose(aggregate_mse(*cell(errors, errors), name), value)
+
+
+def test_grid_layout_with_pending_and_diverged_cells():
+    cells = [
+        cell([1, 1], [100, 100]),
+        cell([1, 1], [1, 1], [False, False]),
+        cell([np.inf, np.nan], [1, 1]),
+        cell([np.inf, np.inf], [np.inf, np.inf]),
+    ]
+    mse, done = (
+        xr.concat(part, "n").assign_coords(n=[8, 9, 10, 11]) for part in zip(*cells, strict=True)
+    )
+    ratios = log10_ratios(mse, done.T, *PAIR)
+    assert ratios.dims == ("n", "method", "baseline", "window")
+    assert ratios.n.values.tolist() == [8, 9, 10, 11]
+    np.testing.assert_array_equal(ratios.values.ravel(), [-2, np.nan, np.inf, np.nan])
+    np.testing.assert_array_equal(win_rate(mse, done, *PAIR).values.ravel(), [1, np.nan, 0, 0.5])
+    np.testing.assert_array_equal(
+        bootstrap_interval(mse, done, *PAIR).squeeze(),
+        [[-2, -2], [np.nan, np.nan], [np.inf, np.inf], [-np.inf, np.inf]],
+    )
+    assert log10_ratios(mse, done, [], ["dmd"]).shape == (4, 0, 1, 1)
+
+
+def test_interval_equals_scipys_paired_bootstrap_and_is_seeded():
+    rng = np.random.default_rng(0)
+    shared = rng.lognormal(size=100)
+    ours, theirs = shared * rng.lognormal(sigma=0.3, size=(2, 100))
+    expected = bootstrap(
+        (ours, theirs),
+        lambda a, b, axis: np.log10(a.mean(axis) / b.mean(axis)),
+        paired=True,
+        method="percentile",
+        random_state=rng,
+    ).confidence_interval
+    first, again, other = (
+        bootstrap_interval(*cell(ours, theirs), *PAIR, "mean", resamples=9999, seed=seed)
+        for seed in (0, 0, 1)
+    )
+    np.testing.assert_allclose(first.squeeze(), expected, atol=0.04 * np.ptp(expected))
+    assert first.equals(again)
+    assert not first.equals(other)
+
+
+def test_one_realization_decides_nothing():
+    assert bootstrap_interval(*cell([1], [9]), *PAIR).values.ravel().tolist() == [-np.inf, np.inf]
+
+
+def test_methods_of_one_kind_are_compared_with_the_first():
+    assert comparisons(["dmd", "bayes_mean", "tdmd"]) == [
+        ("bayes_mean", "dmd"),
+        ("bayes_mean", "tdmd"),
+    ]
+    assert comparisons(["dmd", "tdmd"]) == [("tdmd", "dmd")]
+    assert comparisons(["dmd"]) == []
+
+
+def test_unknown_names_are_refused_with_the_choices():
+    with pytest.raises(SweepError, match="paper, mean, median"):
+        log10_ratios(*cell([1], [1]), *PAIR, "avg")
+    with pytest.raises(SweepError, match="bayes_mean, dmd"):
+        win_rate(*cell([1], [1]), ["sindy"], ["dmd"])
