@@ -1,0 +1,146 @@
+"""The `sweeps` command. Results go to standard output, everything else to standard error."""
+
+import json
+import signal
+import sys
+from dataclasses import asdict
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+import sweeps
+from sweeps.errors import SweepError
+
+MAX_ERRORS_SHOWN = 5
+
+app = typer.Typer(
+    help="Compare Bayesian system identification with its baselines over grids of conditions.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+Store = Annotated[str, typer.Argument(metavar="STORE", help="A store made by `sweeps run`.")]
+
+
+class Aggregate(StrEnum):
+    PAPER = "paper"
+    MEAN = "mean"
+    MEDIAN = "median"
+
+
+@app.command("list")
+def list_studies() -> None:
+    """List the built-in studies."""
+    studies = sweeps.list_studies()
+    width = max(map(len, studies), default=0)
+    for name, description in studies.items():
+        print(f"{name:{width}}  {description}")
+
+
+@app.command()
+def init(
+    name: Annotated[str, typer.Argument(metavar="NAME", help="A built-in study.")],
+    out: Annotated[
+        str | None, typer.Option(metavar="PATH", help="Where to write; NAME.toml by default.")
+    ] = None,
+) -> None:
+    """Copy a built-in study to a file that you can edit."""
+    print(sweeps.init(name, out))
+
+
+@app.command()
+def run(
+    study: Annotated[str, typer.Argument(metavar="STUDY", help="A TOML file or a built-in name.")],
+    store: Annotated[
+        str | None, typer.Option(metavar="PATH", help="The Zarr folder for the results.")
+    ] = None,
+    overrides: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="Change a setting. May be repeated."),
+    ] = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Local processes; one per core by default.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDR", help="Use a running Dask scheduler.")
+    ] = None,
+    retry_failed: Annotated[
+        bool, typer.Option("--retry-failed", help="Compute failed realizations again.")
+    ] = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Estimate tasks, disk and time; write nothing.")
+    ] = False,
+) -> None:
+    """Run a study, or the part of it that the store lacks."""
+    loaded = sweeps.load_study(study, overrides or ())
+    if dry_run:
+        print(sweeps.estimate(loaded, store, workers=workers, retry_failed=retry_failed))
+        return
+    if store is None:
+        raise SweepError("Say where the results go, for example --store results.zarr.")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        sweep = sweeps.run(
+            loaded, store, workers=workers, scheduler=scheduler, retry_failed=retry_failed
+        )
+    except KeyboardInterrupt:
+        print("Stopped. Run the same command to continue from what is stored.", file=sys.stderr)
+        raise typer.Exit(130) from None
+
+    from sweeps.summary import summarize
+
+    counts = sweep.status()
+    if counts.done:
+        print(summarize(sweep), end="\n\n")
+    print(_describe(counts))
+    if counts.failed:
+        raise SweepError(
+            f"{counts.failed:,} of {counts.total:,} realizations failed; the rest are stored. "
+            "Mend the cause and add --retry-failed."
+        )
+
+
+@app.command()
+def status(
+    store: Store,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+) -> None:
+    """Count the done, failed and pending realizations."""
+    counts = sweeps.status(store)
+    print(json.dumps(asdict(counts)) if as_json else _describe(counts))
+
+
+@app.command()
+def plot(
+    store: Store,
+    out: Annotated[str, typer.Option(metavar="DIR", help="The folder for the figures.")],
+    aggregate: Annotated[
+        Aggregate, typer.Option(help="Over realizations; paper is the mean without the largest.")
+    ] = Aggregate.PAPER,
+) -> None:
+    """Draw the figures, as PNG and PDF."""
+    for path in sweeps.plot(store, out, aggregate=aggregate.value):
+        print(path)
+
+
+def _describe(counts: "sweeps.Status") -> str:
+    lines = [
+        f"{counts.total:,} realizations: {counts.done:,} done, {counts.failed:,} failed, "
+        f"{counts.pending:,} pending; {counts.unconverged:,} did not converge"
+    ]
+    errors = list(counts.errors.items())
+    lines += [f"  {count:,} x {message}" for message, count in errors[:MAX_ERRORS_SHOWN]]
+    if len(errors) > MAX_ERRORS_SHOWN:
+        lines.append(f"  `sweeps status --json` lists all {len(errors):,} different errors")
+    return "\n".join(lines)
+
+
+def main() -> None:
+    try:
+        app(prog_name="sweeps")
+    except (SweepError, OSError) as error:
+        sys.exit(f"Error: {error}")

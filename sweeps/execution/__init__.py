@@ -1,0 +1,1 @@
+"""Running a study's blocks on a Dask cluster."""

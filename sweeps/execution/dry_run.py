@@ -1,0 +1,106 @@
+"""Say what a run would cost, without writing anything."""
+
+import time
+from dataclasses import dataclass
+from statistics import mean
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from sweeps.errors import SweepError
+from sweeps.execution.cluster import check_choice, local_workers
+from sweeps.execution.progress import duration
+from sweeps.execution.runner import count_missing
+from sweeps.execution.task import compute
+from sweeps.store.creation import existing_store
+from sweeps.store.format import Location
+from sweeps.store.plan import plan_store
+from sweeps.study.loading import Overrides, StudySource, load_study
+from sweeps.study.schema import Cell, Study
+
+TIMED_CELLS = 5
+TIMED_REALIZATIONS = 16
+TIMING_SECONDS = 10
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """`missing`, `tasks` and `seconds` are for the work left; `disk_bytes` for the whole store."""
+
+    study: Study
+    missing: int
+    tasks: int
+    disk_bytes: int
+    workers: int
+    seconds: float
+    timed_realizations: int
+    notes: list[str]
+
+    def __str__(self) -> str:
+        study, size = self.study, self.disk_bytes
+        grid = " x ".join(f"{len(values):,} {axis}" for axis, values in study.axes.items())
+        disk = f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{max(size / 1e6, 0.1):.1f} MB"
+        timing = (
+            f"about {duration(self.seconds)} on {self.workers} worker(s), plus start-up "
+            f"(from {self.timed_realizations} realizations timed here)"
+        )
+        return "\n".join(
+            [
+                f"study         {study.name}",
+                f"grid          {grid}, {study.grid.realizations:,} realizations each",
+                f"realizations  {self.missing:,} to compute, of {study.realization_count:,}",
+                f"tasks         {self.tasks:,}",
+                f"disk          about {disk} before compression",
+                f"time          {timing if self.missing else 'none'}",
+                *self.notes,
+            ]
+        )
+
+
+def estimate(
+    study: StudySource,
+    store: Location | None = None,
+    overrides: Overrides = (),
+    *,
+    workers: int | None = None,
+    retry_failed: bool = False,
+) -> Estimate:
+    """Count tasks, size the store and time a few real realizations in this process."""
+    study = load_study(study, overrides)
+    check_choice(workers, None, None)
+    plan = plan_store(study)
+    root = None if store is None else existing_store(store, study)
+    missing, tasks = count_missing(study, root, plan.block_size, retry_failed=retry_failed)
+    workers = local_workers(workers, tasks)
+    count = min(TIMED_REALIZATIONS, plan.block_size, study.grid.realizations)
+    costs = _seconds_per_realization(study, count) if missing else []
+    seconds = mean(costs) * missing / workers if costs else 0.0
+    return Estimate(
+        study, missing, tasks, plan.disk_bytes, workers, seconds, count * len(costs), plan.notes
+    )
+
+
+def _seconds_per_realization(study: Study, count: int) -> list[float]:
+    costs: list[float] = []
+    with threadpool_limits(1):
+        for cell in _spread_cells(study):
+            compute(study, cell, [0])  # Compiles the cell's kernel, which a run pays only once.
+            start = time.perf_counter()
+            result = compute(study, cell, range(count))
+            costs.append((time.perf_counter() - start) / count)
+            if not result.done:
+                raise SweepError(f"Every trial realization at {cell} failed: {result.errors[0]}")
+            if sum(costs) * count > TIMING_SECONDS:
+                break
+    return costs
+
+
+def _spread_cells(study: Study) -> list[Cell]:
+    """A Latin hypercube: each axis is covered evenly by a few cells."""
+    rng = np.random.default_rng(0)
+    count = min(TIMED_CELLS, study.cell_count)
+    picks = {
+        axis: [values[int((k + 0.5) / count * len(values))] for k in rng.permutation(count)]
+        for axis, values in study.axes.items()
+    }
+    return [{axis: values[k] for axis, values in picks.items()} for k in range(count)]

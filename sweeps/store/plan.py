@@ -1,0 +1,79 @@
+"""The arrays that a study needs: the union of what its cells produce."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from math import prod
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sweeps import experiment
+from sweeps.errors import SweepError
+from sweeps.study.schema import Cell, Study
+
+if TYPE_CHECKING:
+    from sweeps.experiment import Layout, Variable
+
+# A block is held in memory a few times over while it is computed and written.
+MAX_BLOCK_BYTES = 64_000_000
+MAX_REALIZATION_BYTES = 1_000_000_000
+
+
+@dataclass(frozen=True)
+class StorePlan:
+    variables: dict[str, "Variable"]
+    labels: dict[str, list[Any]]
+    """Of each dimension after `realization`."""
+    block_size: int
+    disk_bytes: int
+    """Before compression, without padding."""
+    notes: list[str]
+
+
+def cells(axes: Mapping[str, Sequence[Any]]) -> Iterator[tuple[tuple[int, ...], Cell]]:
+    """Each cell's position on the axes, and its values."""
+    for index in product(*(range(len(values)) for values in axes.values())):
+        yield index, {name: axes[name][i] for name, i in zip(axes, index, strict=True)}
+
+
+def plan_store(study: Study) -> StorePlan:
+    """Describe every cell, which also refuses any impossible one before work starts."""
+    variables: dict[str, Variable] = {}
+    seen: dict[str, dict[Any, None]] = {}
+    notes: dict[str, None] = {}
+    disk_bytes = 0
+    for _, cell in cells(study.axes):
+        layout = experiment.describe(study, cell)
+        for path, variable in layout.variables.items():
+            if tuple(variables.setdefault(path, variable).dims) != tuple(variable.dims):
+                raise SweepError(f"The cells give {path} different dimensions. Split the study.")
+        for dim, values in layout.coords.items():
+            seen.setdefault(dim, {}).update(dict.fromkeys(values))
+        notes |= dict.fromkeys(layout.notes)
+        disk_bytes += _cell_bytes(study, layout)
+    labels = {dim: _ordered(list(values)) for dim, values in seen.items()}
+    size = sum(_realization_bytes(variable, labels) for variable in variables.values())
+    if size > MAX_REALIZATION_BYTES:
+        raise SweepError(
+            f"One realization would take {size / 1e9:.1f} GB, and the limit is "
+            f"{MAX_REALIZATION_BYTES / 1e9:.0f} GB. Lower sampler.draws or grid.n."
+        )
+    block_size = max(1, min(study.output.block_size, MAX_BLOCK_BYTES // size))
+    return StorePlan(variables, labels, block_size, disk_bytes, list(notes))
+
+
+def _ordered(labels: list[Any]) -> list[Any]:
+    return labels if any(isinstance(label, str) for label in labels) else sorted(labels)
+
+
+def _realization_bytes(variable: "Variable", labels: Mapping[str, Sequence[Any]]) -> int:
+    return np.dtype(variable.dtype).itemsize * prod(len(labels[dim]) for dim in variable.dims)
+
+
+def _cell_bytes(study: Study, layout: "Layout") -> int:
+    return sum(
+        _realization_bytes(variable, layout.coords)
+        * (study.kept_chains if variable.per_draw else study.grid.realizations)
+        for variable in layout.variables.values()
+    )

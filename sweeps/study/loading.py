@@ -1,0 +1,133 @@
+"""From a name, a file or a Study, plus overrides, to a validated Study."""
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from sweeps.errors import SweepError
+from sweeps.study.axes import assign, flatten, is_range
+from sweeps.study.builtin import builtin_files, builtin_hint
+from sweeps.study.messages import explain
+from sweeps.study.schema import Study
+from sweeps.study.text import read_text
+
+StudySource = str | os.PathLike[str] | Study
+Overrides = Mapping[str, Any] | Sequence[str]
+"""Values by dotted key, or "KEY=VALUE" strings as on the command line."""
+
+FILE_REFERENCE = re.compile(r"(.+\.py):(\w+)")
+
+
+def load_study(study: StudySource, overrides: Overrides = ()) -> Study:
+    """Read a built-in study or a TOML file, apply the overrides and validate the result."""
+    if isinstance(study, Study):
+        origin, table = study.name, study.model_dump()
+    else:
+        origin, table = str(study), _read(_find(study))
+    if isinstance(overrides, str):
+        overrides = [overrides]
+    changes = dict(overrides if isinstance(overrides, Mapping) else map(parse_override, overrides))
+    for key, value in changes.items():
+        _override(table, key, _plain(value))
+    _resolve_files(table, Path.cwd())
+    try:
+        loaded = Study.model_validate(table)
+    except ValidationError as error:
+        origin += " (with overrides)" if changes else ""
+        raise SweepError(explain(error, origin)) from None
+    for key in changes.keys() & loaded.grid.further.keys():
+        raise SweepError(f"{key} is a grid axis of {origin}, so set grid.{key} instead.")
+    return loaded
+
+
+def parse_override(text: str) -> tuple[str, Any]:
+    """Split KEY=VALUE, where VALUE is a TOML value, a bare word or a list of bare words."""
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not key or not equals:
+        raise SweepError(f"--set takes KEY=VALUE, such as grid.realizations=50, not {text!r}.")
+    key = key.replace('"', "")
+    parsed = _parse_value(value)
+    is_prose = key in ("name", "description") and not value.startswith(('"', "'"))
+    return key, value if is_prose else parsed
+
+
+def _parse_value(text: str) -> Any:
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        if text.startswith("[") and text.endswith("]"):
+            return [_parse_value(word.strip()) for word in text[1:-1].split(",") if word.strip()]
+        return text
+
+
+def _find(study: str | os.PathLike[str]) -> Path:
+    path = Path(study).expanduser()
+    if path.exists() and not path.is_dir():
+        return path
+    if builtin := builtin_files().get(str(study)):
+        return builtin
+    raise SweepError(
+        f"{str(study)!r} is neither a study file nor a built-in study. {builtin_hint(path.stem)}"
+    )
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        table = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise SweepError(
+            f"{path} is not valid TOML: {error}. `sweeps init quickstart` writes an example."
+        ) from None
+    table.setdefault("name", path.stem)
+    _resolve_files(table, path.absolute().parent)
+    return table
+
+
+def _plain(value: Any) -> Any:
+    """Copy a caller's value, turning NumPy's arrays and scalars into Python's."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _override(table: dict[str, Any], key: str, value: Any) -> None:
+    grid = table.get("grid", {})
+    if key.startswith("grid.") and isinstance(grid, dict):
+        # Flat keys make "system.duration" and its nested spelling the same axis.
+        grid = table["grid"] = flatten(grid)
+        name = key.removeprefix("grid.")
+        axis, _, part = name.rpartition(".")
+        if is_range(grid.get(axis)):
+            grid[axis][part] = value
+        else:
+            grid.update(flatten({name: value}))
+        return
+    try:
+        assign(table, key, value)
+    except ValueError as error:
+        raise SweepError(f"Cannot set {key}: {error}.") from None
+
+
+def _resolve_files(table: dict[str, Any], folder: Path) -> None:
+    """Make each `file.py:name` absolute, so that it means the same on a worker."""
+
+    def resolve(value: Any) -> Any:
+        if isinstance(value, list):
+            return [resolve(item) for item in value]
+        if isinstance(value, str) and (match := FILE_REFERENCE.fullmatch(value)):
+            return f"{(folder / Path(match[1]).expanduser()).resolve()}:{match[2]}"
+        return value
+
+    if isinstance(table.get("grid"), dict):
+        table["grid"] = flatten(table["grid"])
+    places = ("system", "name"), ("model", "name"), ("grid", "system.name"), ("grid", "model.name")
+    for section, key in places:
+        if isinstance(table.get(section), dict) and key in table[section]:
+            table[section][key] = resolve(table[section][key])

@@ -1,0 +1,61 @@
+"""Turn pydantic's findings into one message in a study file's own terms."""
+
+from difflib import get_close_matches
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from sweeps.study.schema import Study
+
+MAX_PROBLEMS = 8
+
+
+def explain(error: ValidationError, origin: str) -> str:
+    problems = list(dict.fromkeys(_problem(dict(found)) for found in error.errors()))
+    if len(problems) == 1:
+        return f"{origin}: {problems[0]}"
+    return f"{origin} has {len(problems)} problems:\n  " + "\n  ".join(problems[:MAX_PROBLEMS])
+
+
+def _problem(found: dict[str, Any]) -> str:
+    key = ".".join(part for part in found["loc"] if isinstance(part, str))
+    match found["type"]:
+        case "extra_forbidden":
+            return f"unknown key {key}. {_suggestion(key)}"
+        case "missing":
+            return f"{key} is missing. A study needs a [grid] table with n, sigma and realizations."
+        case "model_type" | "dict_type":
+            return f"{key} should be a table: write [{key}] with its settings below it."
+        case "value_error":
+            text = found["msg"].removeprefix("Value error, ")
+            return f"{key}: {text}" if key else text
+    text = found["msg"].removeprefix("Input ").partition(", unable to parse")[0]
+    given = repr(found["input"])
+    hint = " Write a list as [1, 2] and a decimal as 0.5." if _has_comma(found["input"]) else ""
+    return f"{key}: {text[0].lower()}{text[1:]} (got {given[:80]}).{hint}"
+
+
+def _has_comma(value: Any) -> bool:
+    return isinstance(value, str) and "," in value
+
+
+def _suggestion(key: str) -> str:
+    known = setting_keys()
+    table, _, name = key.rpartition(".")
+    siblings = {k.rpartition(".")[2]: k for k in known if k.rpartition(".")[0] == table}
+    anywhere = {k.rpartition(".")[2]: k for k in known} | siblings
+    for candidates, cutoff in ((anywhere, 1.0), (siblings, 0.6), (anywhere, 0.7)):
+        if nearest := get_close_matches(name.lower(), candidates, n=1, cutoff=cutoff):
+            return f"Did you mean {candidates[nearest[0]]}?"
+    return f"The keys here are: {', '.join(siblings)}."
+
+
+def setting_keys(table: type[BaseModel] = Study, prefix: str = "") -> list[str]:
+    """The dotted key of every table and setting."""
+    keys = []
+    for name, field in table.model_fields.items():
+        if name != "further":
+            keys.append(prefix + name)
+        if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel):
+            keys += setting_keys(field.annotation, f"{prefix}{name}.")
+    return keys

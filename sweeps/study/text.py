@@ -1,0 +1,43 @@
+"""Read a text file however an editor saved it."""
+
+import codecs
+from pathlib import Path
+
+from sweeps.errors import SweepError
+
+MAX_BYTES = 1_000_000
+# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
+MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise SweepError(f"Cannot read {path}: {error.strerror}.") from None
+    if len(raw) > MAX_BYTES:
+        raise SweepError(f"{path} is over 1 MB, so it is no study file. Check the path.")
+    try:
+        text = _decode(raw)
+    except UnicodeDecodeError:
+        raise SweepError(f"{path} is not a text file. Save the study as UTF-8.") from None
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode(raw: bytes) -> str:
+    for mark, encoding in MARKS:
+        if raw.startswith(mark):
+            return raw.decode(encoding)
+    if b"\0" in raw[:2]:
+        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
+    try:
+        return raw.decode("utf-8")
+    except UnicodeDecodeError:
+        # Keys and numbers are ASCII, so a wrong guess can garble prose but never a setting.
+        return raw.decode("cp1252", errors="replace")
