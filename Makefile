@@ -1,0 +1,47 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+
+.PHONY: help demo test test-slow lint constraints
+
+help:
+	@echo "make demo         run the quickstart study and draw its figures into results/"
+	@echo "make test         run the tests, except the slow ones"
+	@echo "make test-slow    run the slow tests"
+	@echo "make lint         check style, formatting and types"
+	@echo "make constraints  pin the newest dependencies in constraints.txt (needs uv)"
+
+# A second run finds its realizations in the store and only draws the figures again.
+demo: $(VENV)/.installed
+	$(BIN)/sweeps run quickstart --store results/quickstart.zarr
+	$(BIN)/sweeps plot results/quickstart.zarr --out results/quickstart
+
+test: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest -n 2 -m "not slow"
+
+# pytest exits with 5 when no test is selected.
+test-slow: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest -n 2 -m slow || [ $$? -eq 5 ]
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+constraints:
+	uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 --upgrade \
+		--no-annotate --quiet --custom-compile-command "make constraints" -o constraints.txt
+
+# pip comes last in a new environment, so a half-made one is made again.
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or newer is needed. Choose one with: make PYTHON=python3.12 ...")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) .
+	@touch $@
+
+$(VENV)/.installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) ".[test,lint]"
+	@touch $(VENV)/.installed $@
