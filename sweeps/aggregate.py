@@ -54,16 +54,16 @@ def split_methods(names: Iterable[str]) -> tuple[list[str], list[str]]:
     return bayesian, [name for name in names if name not in bayesian]
 
 
-def comparisons(names: Iterable[str]) -> list[tuple[str, str]]:
-    """The (method, baseline) pairs worth showing: each Bayesian method against each baseline.
+def comparisons(names: Iterable[str]) -> tuple[list[str], list[str]]:
+    """The methods to compare and their baselines: the Bayesian ones against the others.
 
-    If the methods are all of one kind, the first is the baseline for the others.
+    If the methods are all of one kind, the first is the baseline for the rest.
     """
     methods, baselines = split_methods(names)
-    if not (methods and baselines):
-        alike = methods + baselines
-        methods, baselines = alike[1:], alike[:1]
-    return [(method, baseline) for method in methods for baseline in baselines]
+    if methods and baselines:
+        return methods, baselines
+    alike = methods + baselines
+    return alike[1:], alike[:1]
 
 
 def aggregate_mse(mse: xr.DataArray, done: xr.DataArray, aggregate: str = "paper") -> xr.DataArray:

@@ -46,5 +46,7 @@ def _regress(pairs: np.ndarray, usable: np.ndarray) -> np.ndarray:
     """The A that best maps the first half of each row of `pairs` to the second."""
     before, after = np.split(pairs, 2, axis=-1)
     with np.errstate(all="ignore"):
-        transposed = np.linalg.pinv(before, rtol=None) @ after
+        transposed = (
+            np.linalg.pinv(before, rtol=max(before.shape[-2:]) * np.finfo(float).eps) @ after
+        )
     return np.ascontiguousarray(np.where(usable[..., None, None], transposed.mT, np.nan))

@@ -91,12 +91,9 @@ def test_one_realization_decides_nothing():
 
 
 def test_methods_of_one_kind_are_compared_with_the_first():
-    assert comparisons(["dmd", "bayes_mean", "tdmd"]) == [
-        ("bayes_mean", "dmd"),
-        ("bayes_mean", "tdmd"),
-    ]
-    assert comparisons(["dmd", "tdmd"]) == [("tdmd", "dmd")]
-    assert comparisons(["dmd"]) == []
+    assert comparisons(["dmd", "bayes_mean", "tdmd"]) == (["bayes_mean"], ["dmd", "tdmd"])
+    assert comparisons(["dmd", "tdmd"]) == (["tdmd"], ["dmd"])
+    assert comparisons(["dmd"]) == ([], ["dmd"])
 
 
 def test_unknown_names_are_refused_with_the_choices():

@@ -1,0 +1,82 @@
+"""Colour scales that a few huge or infinite values do not wash out. All are colour-blind safe."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import BoundaryNorm, Colormap
+from matplotlib.ticker import MaxNLocator
+
+# Beyond a factor of 10,000 from the rest a method has diverged; by how much tells nothing more.
+_DECADES = 4
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Contour levels and their colours. Values beyond an extended end share one colour."""
+
+    label: str
+    levels: np.ndarray
+    palette: str
+    extend: Literal["neither", "min", "max", "both"] = "both"
+    reference: float | None = None
+    """A value that gets a line of its own, described by `reference_label`."""
+    reference_label: str = ""
+    meanings: tuple[str, str] | None = None
+    """What low and high values mean."""
+
+    @property
+    def colormap(self) -> Colormap:
+        return colormaps[self.palette]
+
+    @property
+    def norm(self) -> BoundaryNorm:
+        return BoundaryNorm(self.levels, self.colormap.N, extend=self.extend)
+
+    def clip(self, values: np.ndarray) -> np.ndarray:
+        """Bring values to just past the ends, so that a huge one cannot drag the contours."""
+        low, high = self.levels[0], self.levels[-1]
+        step = self.levels[1] - low
+        # At a closed end, stay just inside: a value on the last level would be left unfilled.
+        below = step / 2 if self.extend in ("min", "both") else -1e-9 * step
+        above = step / 2 if self.extend in ("max", "both") else -1e-9 * step
+        return np.clip(values, low - below, high + above)
+
+
+def robust_range(values: np.ndarray) -> tuple[float, float]:
+    """The range of the finite values, less any beyond Tukey's fences."""
+    finite = values[np.isfinite(values)]
+    if finite.size == 0:
+        return -1.0, 1.0
+    low, high = np.quantile(finite, [0.25, 0.75], method="nearest")
+    reach = max(1.5 * (high - low), 0.5)
+    kept = finite[(finite >= low - reach) & (finite <= high + reach)]
+    return float(kept.min()), float(kept.max())
+
+
+def range_of_methods(log_errors: np.ndarray) -> tuple[float, float]:
+    """`robust_range` of `log_errors[method, ...]`, widened to the bulk of every stable method.
+
+    Several similar methods would otherwise make outliers of all the values of a different one.
+    """
+    low, high = robust_range(log_errors)
+    ends = [low, high]
+    for errors in log_errors:
+        if (finite := errors[np.isfinite(errors)]).size:
+            quartiles = np.quantile(finite, [0.25, 0.75])
+            ends += [q for q in quartiles if low - _DECADES <= q <= high + _DECADES]
+    return min(ends), max(ends)
+
+
+def levels_between(low: float, high: float) -> np.ndarray:
+    """About ten round levels that cover the range."""
+    locator = MaxNLocator(12, steps=[1, 2, 2.5, 5, 10])
+    return np.asarray(locator.tick_values(low, max(high, low + 0.1)))
+
+
+def levels_around_zero(log_ratios: np.ndarray) -> np.ndarray:
+    """Round levels, symmetric about zero, which is one of them."""
+    limit = np.clip(np.abs(robust_range(log_ratios)).max(), 0.1, _DECADES)
+    positive = np.asarray(MaxNLocator(8, steps=[1, 2, 2.5, 5, 10]).tick_values(0, limit))
+    return np.concatenate([-positive[:0:-1], positive])

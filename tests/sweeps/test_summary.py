@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+from sweeps.summary import summarize
+
+GRID = {"n": [8, 16, 24, 40], "sigma": [0.01, 0.05, 0.1]}
+
+
+def sweep_with(losses=(), grid=GRID, methods=("bayes_mean", "dmd")):
+    """Prediction MSE is 1 for the baseline; for the method 0.1, or 2, 3, ... at the losses."""
+    labels = grid | {"realization": [0, 1], "method": list(methods)}
+    labels["window"] = ["reconstruction", "prediction"]
+    mse = xr.DataArray(np.ones([len(each) for each in labels.values()]), labels, list(labels))
+    ours = {"method": methods[0], "window": "prediction"}
+    mse.loc[ours] = 0.1
+    for rank, cell in enumerate(losses):
+        mse.loc[ours | dict(zip(grid, cell, strict=True))] = 2 + rank
+    status = xr.ones_like(mse.isel(method=0, window=0, drop=True), dtype="uint8")
+    return xr.Dataset({"mse": mse, "status": status})
+
+
+@pytest.mark.parametrize(
+    ("losses", "ending"),
+    [
+        ([], "12 of 12"),
+        ([(8, 0.1)], "11 of 12; loses at n = 8, sigma = 0.1"),
+        (
+            [(16, 0.1), (8, 0.05), (8, 0.1)],
+            " 9 of 12; loses only where n <= 16 and sigma >= 0.05 (worst at n = 8, sigma = 0.1)",
+        ),
+        (
+            [(16, 0.05), (24, 0.05)],
+            "10 of 12; loses only where 16 <= n <= 24 and sigma = 0.05 "
+            "(worst at n = 24, sigma = 0.05)",
+        ),
+        (
+            [(8, 0.01), (40, 0.1)],
+            "10 of 12; loses across the grid (worst at n = 40, sigma = 0.1)",
+        ),
+    ],
+)
+def test_says_where_a_method_loses(losses, ending):
+    assert summarize(sweep_with(losses)).splitlines()[1:] == [f"  bayes_mean vs dmd  {ending}"]
+
+
+def test_names_the_values_of_a_further_axis():
+    grid = {"n": [8, 16], "sigma": [0.1], "model.priors": ["paper", "scale-free"]}
+    text = summarize(sweep_with([(8, 0.1, "paper"), (16, 0.1, "paper")], grid))
+    assert "2 of 4; loses only where model.priors = paper (worst at n = 16, model" in text
+
+
+def test_a_single_cell():
+    text = summarize(sweep_with([(8, 0.1)], {"n": [8], "sigma": [0.1]}))
+    assert text.endswith("0 of 1; loses everywhere")
+
+
+def test_unfinished_and_tied_cells_are_neither_won_nor_lost():
+    sweep = sweep_with([(8, 0.1)])
+    sweep["status"].loc[{"n": 8}] = [[0, 0], [2, 2], [0, 2]]
+    sweep["mse"].loc[{"n": 40, "sigma": 0.1}] = np.inf
+    assert summarize(sweep).splitlines()[1:] == [
+        "  bayes_mean vs dmd  8 of 9, 1 tied",
+        "Left out: 3 of 12 cells, which have no finished realization.",
+    ]
+    sweep["status"][:] = 0
+    assert "No realization has finished" in summarize(sweep)
+
+
+def test_baselines_alone():
+    assert "tdmd vs dmd   0 of 12" in summarize(sweep_with(methods=["dmd", "tdmd"]))
+    assert "nothing to compare" in summarize(sweep_with(methods=["dmd"]))
