@@ -1,5 +1,6 @@
 """The `sweeps` command. Results go to standard output, everything else to standard error."""
 
+import io
 import json
 import signal
 import sys
@@ -140,6 +141,9 @@ def _describe(counts: "sweeps.Status") -> str:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A study's text may not fit the terminal's encoding.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="sweeps")
     except (SweepError, OSError) as error:

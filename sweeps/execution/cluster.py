@@ -70,6 +70,7 @@ def _local_cluster(workers: int) -> LocalCluster:
             host=LOOPBACK,
             dashboard_address=f"{LOOPBACK}:8787",
             worker_dashboard_address=None,
+            preload=["sweeps.execution.local_worker"],
             silence_logs=logging.CRITICAL,
         )
 

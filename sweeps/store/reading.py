@@ -116,7 +116,7 @@ class Sweep:
     def _position(self, axis: str, value: Any) -> int:
         if axis not in (*self.axes, "realization"):
             raise SweepError(f"{axis} is not an axis. This sweep has {', '.join(self.axes)}.")
-        labels = self.tree[axis].values.tolist()
+        labels = self.tree.coords[axis].values.tolist()
         if value in labels:
             return labels.index(value)
         for position, label in enumerate(labels):
@@ -128,7 +128,7 @@ class Sweep:
 
 def _sorted(tree: xr.DataTree, axes: tuple[str, ...]) -> xr.DataTree:
     """Axes are stored in the order in which their values were added."""
-    orders = {axis: np.argsort(tree[axis].values) for axis in axes}
+    orders = {axis: np.argsort(tree.coords[axis].values) for axis in axes}
     unsorted = {axis: order for axis, order in orders.items() if (np.diff(order) < 0).any()}
     return tree.isel(unsorted) if unsorted else tree
 

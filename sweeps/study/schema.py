@@ -203,7 +203,7 @@ class Study(Table):
     @property
     def axes(self) -> dict[str, list[Any]]:
         """The sorted values of n, sigma and each further axis."""
-        return {"n": self.grid.n, "sigma": self.grid.sigma} | self.grid.further
+        return {"n": self.grid.n, "sigma": self.grid.sigma, **self.grid.further}
 
     @property
     def cell_count(self) -> int:

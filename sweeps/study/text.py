@@ -1,6 +1,7 @@
 """Read a text file however an editor saved it."""
 
 import codecs
+import logging
 from pathlib import Path
 
 from sweeps.errors import SweepError
@@ -24,13 +25,13 @@ def read_text(path: Path) -> str:
     if len(raw) > MAX_BYTES:
         raise SweepError(f"{path} is over 1 MB, so it is no study file. Check the path.")
     try:
-        text = _decode(raw)
+        text = _decode(raw, path)
     except UnicodeDecodeError:
         raise SweepError(f"{path} is not a text file. Save the study as UTF-8.") from None
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _decode(raw: bytes) -> str:
+def _decode(raw: bytes, path: Path) -> str:
     for mark, encoding in MARKS:
         if raw.startswith(mark):
             return raw.decode(encoding)
@@ -38,6 +39,12 @@ def _decode(raw: bytes) -> str:
         return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
     try:
         return raw.decode("utf-8")
-    except UnicodeDecodeError:
-        # Keys and numbers are ASCII, so a wrong guess can garble prose but never a setting.
+    except UnicodeDecodeError as error:
+        # Keys and numbers are ASCII, so a wrong guess can garble text but never a number.
+        logging.getLogger(__name__).warning(
+            "%s is not UTF-8 (line %d), so it is read as Windows-1252. "
+            "If its text comes out wrong, save it as UTF-8.",
+            path,
+            raw.count(b"\n", 0, error.start) + 1,
+        )
         return raw.decode("cp1252", errors="replace")

@@ -1,0 +1,64 @@
+"""Fixtures shared by the tests. Imports stay inside them, so that core tests need no Dask."""
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def client():
+    """A cluster of threads in this process: quick to start, and it sees monkeypatches."""
+    from distributed import Client
+
+    with Client(
+        processes=False,
+        n_workers=1,
+        threads_per_worker=1,
+        dashboard_address="127.0.0.1:0",
+        protocol="tcp://",
+        host="127.0.0.1",
+        set_as_default=False,
+    ) as client:
+        yield client
+
+
+@pytest.fixture(scope="session")
+def tiny_study():
+    """Make a study of 4 cells and 5 realizations with very short chains, given overrides."""
+    import sweeps
+
+    tiny = {
+        "grid.n": [8, 10],
+        "grid.sigma": [0.01, 0.05],
+        "grid.realizations": 5,
+        "sampler.draws": 40,
+        "sampler.warmup": 100,
+        "sampler.thin": 2,
+        "sampler.max_extensions": 1,
+        "output.block_size": 3,
+    }
+    return lambda overrides=(): sweeps.load_study("quickstart", tiny | dict(overrides))
+
+
+@pytest.fixture(scope="session")
+def tiny_store(tiny_study, client, tmp_path_factory):
+    """The finished store of `tiny_study()`. Copy it before changing it."""
+    import sweeps
+
+    store = tmp_path_factory.mktemp("tiny") / "tiny.zarr"
+    sweeps.run(tiny_study(), store, client=client, quiet=True)
+    return store
+
+
+@pytest.fixture(scope="session")
+def assert_same_values():
+    """Assert that two stores hold identical arrays."""
+    import xarray as xr
+
+    import sweeps
+
+    def check(store, other):
+        first, second = sweeps.open(store), sweeps.open(other)
+        assert first.variables == second.variables
+        for path in first.variables:
+            xr.testing.assert_identical(first[path], second[path])
+
+    return check

@@ -1,0 +1,144 @@
+import subprocess
+import sys
+
+import pytest
+import zarr
+
+import sweeps
+from sweeps import SweepError, experiment
+from sweeps.execution import runner
+from sweeps.store import creation
+
+CHEAP = {"methods": ["dmd", "tdmd"], "grid.n": 8}
+
+
+@pytest.fixture
+def run(tiny_study, client, tmp_path):
+    """Run a study without chains into the named store."""
+
+    def run(name, overrides=(), **options):
+        study = tiny_study(CHEAP | dict(overrides))
+        return sweeps.run(study, tmp_path / name, client=client, quiet=True, **options)
+
+    return run
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The (sigma, realization) pairs that get computed."""
+    calls, compute_block = [], experiment.compute_block
+
+    def spy(study, cell, realizations):
+        calls.extend((cell["sigma"], number) for number in realizations)
+        return compute_block(study, cell, realizations)
+
+    monkeypatch.setattr(experiment, "compute_block", spy)
+    return calls
+
+
+def test_a_plain_script_with_other_workers_and_blocks_stores_the_same(
+    tiny_study, tiny_store, assert_same_values, tmp_path
+):
+    study = tiny_study({"output.block_size": 100})
+    (tmp_path / "script.py").write_text(
+        f"import sweeps\nprint('ran')\nstudy = sweeps.Study(**{study.model_dump()})\n"
+        "sweeps.run(study, 'out.zarr', workers=2)\n"
+    )
+    result = subprocess.run(
+        [sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, timeout=300
+    )
+    assert (result.returncode, result.stdout) == (0, "ran\n"), result.stderr
+    assert "Dashboard: http://127.0.0.1:" in result.stderr
+    assert_same_values(tmp_path / "out.zarr", tiny_store)
+
+
+def test_a_rerun_computes_only_what_is_missing(run, computed, assert_same_values):
+    clean, cut = run("clean"), run("cut")
+    root = zarr.open_group(cut.store, mode="r+")
+    root["status"][0, 1, 2:] = 0
+    root["mse"][0, 1, 2:] = -1
+    root["log10_mse_ratio"][...] = 0
+    computed.clear()
+    run("cut", {"output.block_size": 2, "name": "renamed"})
+    run("cut")
+    assert sorted(computed) == [(0.05, 2), (0.05, 3), (0.05, 4)]
+    assert_same_values(cut.store, clean.store)
+
+
+def test_a_block_whose_write_fails_stays_pending(run, monkeypatch, assert_same_values, tmp_path):
+    write = zarr.storage.LocalStore.set
+
+    async def full_disk(self, key, value):
+        if key.startswith("mse/c"):
+            raise OSError(28, "No space left on device")
+        await write(self, key, value)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(zarr.storage.LocalStore, "set", full_disk)
+        with pytest.raises(SweepError, match="No space left"):
+            run("s", {"grid.sigma": 0.1, "grid.realizations": 3})
+    assert sweeps.status(tmp_path / "s").pending == 3
+    stores = [run(name, {"grid.sigma": 0.1, "grid.realizations": 3}).store for name in ("s", "t")]
+    assert_same_values(*stores)
+
+
+def test_a_store_cut_short_while_being_made_is_made_again(run, monkeypatch, tmp_path):
+    with monkeypatch.context() as patch:
+        patch.setattr(creation, "_publish", lambda root: sys.exit())
+        with pytest.raises(SystemExit):
+            run("s")
+    with pytest.raises(SweepError, match="no results yet"):
+        sweeps.open(tmp_path / "s")
+    assert run("s").status().done == 10
+
+
+def test_a_raising_realization_fails_alone(run, monkeypatch, assert_same_values):
+    compute_block = experiment.compute_block
+
+    def fragile(study, cell, realizations):
+        if 1 in realizations:
+            raise ValueError("unlucky")
+        return compute_block(study, cell, realizations)
+
+    clean = run("clean")
+    with monkeypatch.context() as patch:
+        patch.setattr(experiment, "compute_block", fragile)
+        sweep = run("s")
+    assert sweep["status"].values.tolist() == [[[1, 2, 1, 1, 1]] * 2]
+    assert sweep["mse"].drop_sel(realization=1).equals(clean["mse"].drop_sel(realization=1))
+    assert run("s").status().errors == {"ValueError: unlucky": 2}
+    assert_same_values(run("s", retry_failed=True).store, clean.store)
+
+
+def test_blocks_are_submitted_in_a_bounded_window(run, computed, monkeypatch):
+    ahead, missing_blocks = [], runner.missing_blocks
+
+    def watched(*args, **kwargs):
+        for count, block in enumerate(missing_blocks(*args, **kwargs), 1):
+            ahead.append(count - len(computed))
+            yield block
+
+    monkeypatch.setattr(runner, "missing_blocks", watched)
+    run("s", {"output.block_size": 1})
+    assert len(ahead) == 10
+    assert max(ahead) <= runner.TASKS_PER_THREAD
+
+
+def test_an_impossible_study_makes_no_store(run, tmp_path):
+    with pytest.raises(SweepError, match="nope"):
+        run("s", {"methods": ["nope"]})
+    assert not (tmp_path / "s").exists()
+
+
+def test_a_dry_run_counts_and_sizes(tiny_study, tiny_store, tmp_path):
+    study = tiny_study()
+    estimate = sweeps.estimate(study, tmp_path / "s")
+    assert (estimate.missing, estimate.tasks) == (20, 8)
+    assert estimate.seconds > 0
+    assert not (tmp_path / "s").exists()
+    blocks = [
+        experiment.compute_block(study, {"n": n, "sigma": 0.01}, range(5)) for n in study.grid.n
+    ]
+    real_bytes = 2 * sum(values.nbytes for block in blocks for values in block.values())
+    assert estimate.disk_bytes == pytest.approx(real_bytes, rel=0.05)
+    assert sweeps.estimate(study, tiny_store).tasks == 0

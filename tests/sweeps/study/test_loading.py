@@ -1,0 +1,130 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import sweeps
+from sweeps import Study, SweepError, load_study
+from sweeps.study.axes import axis_values
+
+GRID = "[grid]\nn = 8\nsigma = [0.1, 0.05]\nrealizations = 3\n"
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(text, encoding="utf-8"):
+        path = tmp_path / "mine.toml"
+        path.write_bytes(text.encode(encoding))
+        return path
+
+    return write
+
+
+def test_the_full_studies_have_the_papers_grid():
+    linear, nonlinear = load_study("linear-pendulum"), load_study("nonlinear-pendulum")
+    assert linear.axes == {"n": list(range(8, 41, 2)), "sigma": [k / 100 for k in range(1, 11)]}
+    assert nonlinear.axes["sigma"] == [k / 10 for k in range(1, 11)]
+    assert linear.realization_count == nonlinear.realization_count == 85_000
+
+
+@pytest.mark.parametrize("name", sweeps.list_studies())
+def test_a_copied_study_equals_the_built_in_one(name, tmp_path):
+    copy = sweeps.init(name, tmp_path)
+    assert load_study(copy) == load_study(name)
+    copy.write_text("edited")
+    with pytest.raises(SweepError, match="exists already"):
+        sweeps.init(name, tmp_path)
+    assert copy.read_text() == "edited"
+
+
+@settings(derandomize=True, deadline=None)
+@given(st.integers(0, 999), st.integers(1, 99), st.integers(1, 50))
+def test_ranges_give_the_numbers_that_one_would_type(start, step, count):
+    typed = [(start + k * step) / 1000 for k in range(count)]
+    assert axis_values({"start": typed[0], "stop": typed[-1], "step": step / 1000}) == typed
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+def test_encodings_and_line_ends(write, encoding, newline, caplog):
+    text = f'description = "é ± µ"\n{GRID}'.replace("\n", newline)
+    study = load_study(write(text, encoding))
+    assert (study.name, study.description) == ("mine", "é ± µ")
+    assert study.axes == {"n": [8], "sigma": [0.05, 0.1]}
+    assert ("save it as UTF-8" in caplog.text) == (encoding == "cp1252")
+
+
+@pytest.mark.parametrize(
+    ("extra", "overrides"),
+    [
+        ('"system.duration" = [8, 4]', []),
+        ("system.duration = [4, 8]", []),
+        ("[grid.system]\nduration = { start = 4, stop = 8, step = 4 }", []),
+        ("", ["grid.system.duration=[4,8]"]),
+        ("system.duration = [1, 2]", ["grid.system.duration=[4,8]"]),
+        ("system.duration = {start = 4, stop = 40, step = 4}", ["grid.system.duration.stop=8"]),
+        ("", {"grid.system.duration": np.array([4, 8])}),
+    ],
+)
+def test_every_spelling_of_a_further_axis(write, extra, overrides):
+    study = load_study(write(GRID + extra), overrides)
+    assert repr(study.axes["system.duration"]) == "[4.0, 8.0]"
+    assert study.at({"system.duration": 8.0}).system.duration == 8
+    assert Study.model_validate(study.model_dump(mode="json")) == study
+
+
+def test_overrides_take_toml_values_and_bare_words():
+    study = load_study(
+        "quickstart",
+        ["model.priors=scale-free", "methods=[dmd, tdmd]", "name=2020", "system.parameters.g=2"],
+    )
+    assert (study.model.priors, study.methods) == ("scale-free", ["dmd", "tdmd"])
+    assert (study.name, study.system.parameters) == ("2020", {"g": 2.0})
+
+
+def test_model_files_are_found_beside_the_study(write, tmp_path):
+    study = load_study(write(f'[model]\nname = "models/m.py:f"\n{GRID}'))
+    assert study.model.name == f"{tmp_path.resolve() / 'models' / 'm.py'}:f"
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("sampler.drwas=10", "unknown key sampler.drwas. Did you mean sampler.draws"),
+        ("draws=10", "Did you mean sampler.draws"),
+        ("grid.realisations=10", "Did you mean realizations"),
+        ("grid.duration=[1,2]", "Did you mean system.duration"),
+        ("grid.sigma=[0.1,-1]", "grid.sigma: should be greater than or equal to 0"),
+        ("grid.sigma=nan", "grid.sigma: should be a finite number"),
+        ("grid.n=[]", "grid.n: an axis needs"),
+        ("grid.n=[8,8]", "8 is listed twice"),
+        ("grid.n=8,10", "Write a list as"),
+        ("grid.n={start=8,stop=9,step=0}", "step > 0"),
+        ("grid.n={start=8,stop=1e15,step=1}", "larger step"),
+        ("grid.realizations=true", "grid.realizations: should be a number"),
+        ("grid.realizations=10000000", "the limits are"),
+        ("grid.sampler.thin=[1,0]", "sampler.thin: should be greater"),
+        ("grid.output.block_size=[1,2]", "not a grid key"),
+        ("output.keep_chains=some", 'output.keep_chains: should be "all"'),
+        ("seed.x=1", "seed is a single setting"),
+        ("model=linear", "model should be a table"),
+        ("seed", "KEY=VALUE"),
+    ],
+)
+def test_a_bad_setting_is_named(override, message):
+    with pytest.raises(SweepError, match=message):
+        load_study("quickstart", [override])
+
+
+def test_an_override_that_an_axis_would_hide_is_refused(write):
+    with pytest.raises(SweepError, match=r"set grid\.seed instead"):
+        load_study(write(GRID + "seed = [1, 2]"), ["seed=3"])
+
+
+def test_bad_files_and_names(write):
+    with pytest.raises(SweepError, match="line 2"):
+        load_study(write("seed = 1\nname = oops\n"))
+    with pytest.raises(SweepError, match="grid is missing"):
+        load_study(write(""))
+    with pytest.raises(SweepError, match="Did you mean quickstart"):
+        load_study("quikstart")
