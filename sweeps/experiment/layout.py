@@ -1,0 +1,69 @@
+"""The variables that a block computes, known before any work."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from sweeps.experiment import catalogue
+from sweeps.experiment.condition import WINDOWS, Condition
+from sweeps.experiment.methods import BASELINES, BAYES, bayes_methods
+from sweeps.study.schema import Study
+
+
+@dataclass(frozen=True)
+class Variable:
+    """`dims` follow realization. A `per_draw` variable is stored only where chains are kept."""
+
+    dims: tuple[str, ...]
+    description: str
+    dtype: str = "float64"
+    per_draw: bool = False
+
+
+@dataclass(frozen=True)
+class Layout:
+    variables: dict[str, Variable]
+    coords: dict[str, list[Any]]
+    notes: list[str] = field(default_factory=list)
+
+
+_ALWAYS = {
+    "mse": Variable(("method", "window"), "Mean squared error against the noiseless truth"),
+    "converged": Variable((), "Whether the chains met the R-hat and ESS limits", "bool"),
+    "observed_data/y": Variable(("sample", "channel"), "The noisy data"),
+    "observed_data/t": Variable(("sample",), "The times of the data"),
+}
+_BAYESIAN = {
+    "coverage": Variable(("window",), "Share of the truth inside the 95% predictive band"),
+    "posterior/theta": Variable(("chain", "draw", "parameter"), "Posterior draws", per_draw=True),
+    "posterior/theta_map": Variable(("parameter",), "The posterior's mode"),
+    "sample_stats/lp": Variable(("chain", "draw"), "Log prior plus log likelihood", per_draw=True),
+    "sample_stats/acceptance_rate": Variable(("chain",), "Accepted share of the proposals"),
+    "sample_stats/ess_bulk": Variable(("parameter",), "Bulk effective sample size"),
+    "sample_stats/r_hat": Variable(("parameter",), "Rank-normalised split R-hat"),
+    "sample_stats/iterations": Variable((), "Iterations of one chain, with warm-up", "int64"),
+}
+
+
+def describe(study: Study, cell: Mapping[str, Any]) -> Layout:
+    """Raises SweepError if the cell cannot be computed."""
+    for method in study.methods:
+        if method not in (*BAYES, *BASELINES):
+            raise catalogue.unknown("methods", method, [*BAYES, *BASELINES])
+    condition = Condition.of(study, cell)
+    condition.check()
+    coords: dict[str, list[Any]] = {
+        "method": list(study.methods),
+        "window": list(WINDOWS),
+        "sample": list(range(condition.n)),
+        "channel": list(condition.true_model.channel_names),
+    }
+    if not bayes_methods(study):
+        return Layout(_ALWAYS, coords)
+    sampler = condition.sampler
+    coords |= {
+        "chain": list(range(sampler.chains)),
+        "draw": list(range(sampler.draws // sampler.chains)),
+        "parameter": condition.model.space.names,
+    }
+    return Layout(_ALWAYS | _BAYESIAN, coords)

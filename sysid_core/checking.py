@@ -1,0 +1,137 @@
+"""Try a model's functions before any real work, and decide whether they can be compiled."""
+
+import functools
+import sysconfig
+import traceback
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sysid_core.dynamics import ODE, LinearMap, LinearODE, Map, call
+from sysid_core.errors import ModelError
+from sysid_core.kernel import UntraceableError
+from sysid_core.kernel.launch import trace
+from sysid_core.model import Model
+from sysid_core.records import Records
+
+# Straight-line code grows as the cube of the size; past this, compiling takes too long.
+MOST_COMPILED_STATES = 16
+
+_LIBRARIES = (str(Path(__file__).parent), *(sysconfig.get_path(n) for n in ("stdlib", "purelib")))
+
+_Trial = tuple[str, Callable[..., Any], Callable[[], np.ndarray], list[tuple[int, ...]]]
+
+
+def check_records(model: Model, records: Records) -> None:
+    assert records.inputs is not None
+    for what, names, given in (
+        ("channels", model.channel_names, records.values.shape[2]),
+        ("inputs", model.inputs, records.inputs.shape[2]),
+    ):
+        if len(names) != given:
+            raise ModelError(f"the data have {given} {what}; the model has {list(names)}")
+    if not (model.dynamics.continuous or records.timing.even):
+        raise ModelError(
+            "a discrete map needs evenly spaced times, from the initial time on; "
+            "fill gaps with rows of NaN, or use an ODE"
+        )
+    check_model(model)
+
+
+@functools.lru_cache(maxsize=64)
+def check_model(model: Model) -> None:
+    """Raise ModelError, with the user's file and line, for an exception or a wrong shape."""
+    d, m = len(model.states), len(model.channel_names)
+    if model.initial_state is None:
+        raise ModelError("the model needs an initial_state")
+    for name, shapes in _array_fields(d, m).items():
+        value = getattr(model, name)
+        if not (callable(value) or isinstance(value, str)):
+            if np.shape(value) not in shapes:
+                raise ModelError(f"{name} has shape {np.shape(value)}, but should be {shapes[0]}")
+            if not np.isfinite(value).all():
+                raise ModelError(f"{name} must be finite")
+            if name != "initial_state" and (np.diag(np.atleast_1d(value)) < 0).any():
+                raise ModelError(f"{name} is a variance, so it cannot be negative")
+    x = np.ones(d) if callable(model.initial_state) else np.asarray(model.initial_state, float)
+    trials = _trials(model, model.space.guess(), x, np.zeros(len(model.inputs)), np.float64(0))
+    for name, function, attempt, shapes in trials:
+        try:
+            with np.errstate(all="ignore"):
+                shape = attempt().shape
+        except Exception as error:
+            place = locate(error) or _definition(function)
+            raise ModelError(f"{place}: {name} raised {type(error).__name__}: {error}") from error
+        if shape not in shapes:
+            raise ModelError(
+                f"{_definition(function)}: {name} gives shape {shape}, but should give {shapes[0]}"
+            )
+
+
+@functools.lru_cache(maxsize=64)
+def slow_reason(model: Model) -> str | None:
+    """Why the model must take the array path; None if it can be compiled."""
+    d = len(model.states)
+    if d > MOST_COMPILED_STATES:
+        return f"it has {d} states, and only up to {MOST_COMPILED_STATES} are compiled"
+
+    def call_everything(theta: np.ndarray, x: np.ndarray, u: np.ndarray, t: Any) -> Any:
+        return tuple(attempt() for _, _, attempt, _ in _trials(model, theta, x, u, t))
+
+    shapes = ((1, len(model.space)), (1, d), (1, len(model.inputs)), (1,))
+    try:
+        trace(call_everything, tuple(map(np.zeros, shapes)))
+    except Exception as error:  # It ran on floats, so the symbols are what it cannot take.
+        cause = error.__cause__ if isinstance(error.__cause__, UntraceableError) else error
+        why = cause if isinstance(cause, UntraceableError) else "it calls code that needs numbers"
+        return f"at {locate(error) or 'one of its functions'} {why}"
+    return None
+
+
+def locate(error: BaseException) -> str | None:
+    """The innermost line of the user's own code that the error passed through."""
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if not frame.filename.startswith((*_LIBRARIES, "<frozen"))]
+    return f"{own[-1].filename}, line {own[-1].lineno}" if own else None
+
+
+def _definition(function: Callable[..., Any]) -> str:
+    code = getattr(function, "__code__", None)
+    return f"{code.co_filename}, line {code.co_firstlineno}" if code else repr(function)
+
+
+def _vector(size: int) -> list[tuple[int, ...]]:
+    return [(size,), ()] if size == 1 else [(size,)]
+
+
+def _array_fields(d: int, m: int) -> dict[str, list[tuple[int, ...]]]:
+    return {
+        "initial_state": [(d,)],
+        "initial_variance": [(d,), (d, d), ()],
+        "process_noise": [(d,), (d, d), ()],
+        "measurement_noise": [(m,), (m, m), ()],
+    }
+
+
+def _trials(model: Model, theta: np.ndarray, x: np.ndarray, u: Any, t: Any) -> Iterator[_Trial]:
+    d, m, p = len(model.states), len(model.channel_names), model.space.named(theta)
+
+    def trial(name: str, function: Any, shapes: list[tuple[int, ...]], *arguments: Any) -> _Trial:
+        return name, function, lambda: call(function, *arguments, p, u=u, t=t), shapes
+
+    for name, shapes in _array_fields(d, m).items():
+        if callable(getattr(model, name)):
+            yield trial(name, getattr(model, name), shapes)
+    for name, part, size in (
+        ("dynamics", model.dynamics, d),
+        ("observation", model.observation, m),
+    ):
+        if isinstance(part, LinearMap | LinearODE):
+            yield trial(f"the matrix of the {name}", part.matrix, [(size, d)])
+            if part.offset is not None:
+                yield trial(f"the offset of the {name}", part.offset, _vector(size))
+        elif isinstance(part, Map | ODE) or callable(part):
+            function = part.function if isinstance(part, Map | ODE) else part
+            yield trial(f"the {name}", function, _vector(size), x.copy())

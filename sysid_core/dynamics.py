@@ -1,0 +1,151 @@
+"""The four forms that a model's dynamics can take.
+
+A user's function takes the state `x` and the parameters `p`, and also the inputs `u` and the time
+`t` if it has arguments of those names.
+"""
+
+import functools
+import inspect
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from sysid_core.errors import ModelError
+from sysid_core.integrators import INTEGRATORS, discretize
+from sysid_core.kernel import as_array, is_tracing, repeat
+from sysid_core.parameters import Values
+
+
+class Transform(NamedTuple):
+    """z = apply(x, u, t) + noise, for points x in columns. `matrix` is set if it is linear."""
+
+    apply: Callable[[np.ndarray, Any, Any], np.ndarray]
+    noise: np.ndarray
+    matrix: np.ndarray | None = None
+
+
+@functools.lru_cache(maxsize=256)
+def _optional_arguments(function: Callable[..., Any]) -> tuple[str, ...]:
+    return tuple(name for name in inspect.signature(function).parameters if name in ("u", "t"))
+
+
+def call(function: Callable[..., Any], *arguments: Any, u: Any = None, t: Any = None) -> np.ndarray:
+    optional = {name: u if name == "u" else t for name in _optional_arguments(function)}
+    return as_array(function(*arguments, **optional))
+
+
+def call_on_points(
+    function: Callable[..., Any], points: np.ndarray, p: Values, u: Any, t: Any, vectorized: bool
+) -> np.ndarray:
+    if vectorized and not is_tracing():
+        return call(function, points, p, u=u, t=t)
+    results = []
+    for x in points.T:
+        try:
+            # A copy, since functions like to update the state in place.
+            results.append(call(function, x.copy(), p, u=u, t=t).ravel())
+        except (ArithmeticError, ValueError) as error:
+            # Where NumPy gives inf or NaN at a wild trial value, the math module raises.
+            if is_tracing() or not _is_out_of_range(error):
+                raise
+            raise OutOfRangeError from error
+    return np.array(results).T
+
+
+class OutOfRangeError(ArithmeticError):
+    """A model's function overflowed or left its domain. That lane's results are NaN."""
+
+
+def _is_out_of_range(error: Exception) -> bool:
+    return isinstance(error, ArithmeticError) or "math domain" in str(error)
+
+
+@dataclass(frozen=True, eq=False)
+class Map:
+    """The next state is `function(x, p)`. As an observation, the measurement is.
+
+    Set `vectorized` if the function also takes many states at once, as the columns of x.
+    """
+
+    function: Callable[..., Any]
+    vectorized: bool = False
+    continuous: ClassVar[bool] = False
+
+    def over(self, p: Values, noise: np.ndarray, interval: Any, spacing: Any) -> Transform:
+        return Transform(
+            lambda x, u, t: call_on_points(self.function, x, p, u, t, self.vectorized), noise
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class ODE:
+    """dx/dt = `function(x, p)`, in equal substeps no longer than `step`; one if that is None."""
+
+    function: Callable[..., Any]
+    step: float | None = None
+    method: str = "rk4"
+    vectorized: bool = False
+    continuous: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if self.method not in INTEGRATORS:
+            raise ModelError(f"an ODE's method is {' or '.join(INTEGRATORS)}, not {self.method!r}")
+        if self.step is not None and not 0 < self.step < math.inf:
+            raise ModelError(f"an ODE's step must be a positive number, not {self.step}")
+
+    def over(self, p: Values, noise: np.ndarray, interval: Any, spacing: Any) -> Transform:
+        # The margin keeps an interval of ten steps from becoming eleven by rounding.
+        substeps = np.maximum(np.ceil(interval / self.step - 1e-6), 1) if self.step else 1.0
+        h, integrator = interval / substeps, INTEGRATORS[self.method]
+
+        def apply(points: np.ndarray, u: Any, start: Any) -> np.ndarray:
+            def slope(x: np.ndarray, t: Any) -> np.ndarray:
+                return call_on_points(self.function, x, p, u, t, self.vectorized)
+
+            def substep(state: tuple[np.ndarray, Any]) -> tuple[np.ndarray, Any]:
+                return integrator(slope, *state, h), state[1] + h
+
+            return repeat(substeps, substep, (points, start))[0]
+
+        return Transform(apply, noise if interval is spacing else noise * (interval / spacing))
+
+
+@dataclass(frozen=True, eq=False)
+class _Linear:
+    matrix: Callable[[Values], Any]
+    offset: Callable[..., Any] | None = None
+
+    def _transform(
+        self, p: Values, matrix: np.ndarray, gain: np.ndarray | None, noise: np.ndarray
+    ) -> Transform:
+        def apply(points: np.ndarray, u: Any, t: Any) -> np.ndarray:
+            if self.offset is None:
+                return matrix @ points
+            offset = call(self.offset, p, u=u, t=t).reshape(-1, 1)
+            return matrix @ points + (offset if gain is None else gain @ offset)
+
+        return Transform(apply, noise, matrix)
+
+
+class LinearMap(_Linear):
+    """The next state is `matrix(p) @ x + offset(p)`. As an observation, the measurement is."""
+
+    continuous: ClassVar[bool] = False
+
+    def over(self, p: Values, noise: np.ndarray, interval: Any, spacing: Any) -> Transform:
+        return self._transform(p, as_array(self.matrix(p)), None, noise)
+
+
+class LinearODE(_Linear):
+    """dx/dt = `matrix(p) @ x + offset(p)`, solved exactly; the offset is held between samples."""
+
+    continuous: ClassVar[bool] = True
+
+    def over(self, p: Values, noise: np.ndarray, interval: Any, spacing: Any) -> Transform:
+        return self._transform(p, *discretize(as_array(self.matrix(p)), noise / spacing, interval))
+
+
+Dynamics = Map | ODE | LinearMap | LinearODE

@@ -1,0 +1,78 @@
+"""Gaussian beliefs, and conditioning them on measurements."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sysid_core.kernel import split_exponent, where
+from sysid_core.matrices import mirror
+
+# Two innovation variances in this range, and a mantissa, multiply without leaving a double's.
+_SMALLEST_VARIANCE, _LARGEST_VARIANCE = 1e-150, 1e150
+
+
+class Gaussian(NamedTuple):
+    mean: np.ndarray  # (d,)
+    covariance: np.ndarray  # (d, d)
+
+
+class Moments(NamedTuple):
+    """Those of z = f(x) + noise for a Gaussian x."""
+
+    mean: np.ndarray  # (m,)
+    covariance: np.ndarray  # (m, m)
+    cross: np.ndarray  # (m, d): the covariance of z with x
+
+
+class Evidence(NamedTuple):
+    """The sums behind a log likelihood.
+
+    The innovation variances are multiplied up, as mantissa * 2**exponent, and logged only once.
+    """
+
+    squares: Any = 0.0
+    mantissa: Any = 1.0
+    exponent: Any = 0.0
+    measurements: Any = 0.0
+
+    def log_likelihood(self) -> Any:
+        log_determinant = np.log(self.mantissa) + self.exponent * math.log(2)
+        value = -0.5 * (self.squares + log_determinant + self.measurements * math.log(math.tau))
+        return where(value < math.inf, value, -math.inf)
+
+
+def condition(
+    state: Gaussian, expected: Moments, values: np.ndarray, evidence: Evidence
+) -> tuple[Gaussian, Evidence]:
+    """The Kalman update, one measurement at a time: no inverse, and a NaN is simply skipped.
+
+    The joint Gaussian of (measurements, state) loses its first entry on each pass, so the
+    measurement noise may be correlated.
+    """
+    mean = np.concatenate([expected.mean, state.mean])
+    joint = np.concatenate(
+        [
+            np.concatenate([expected.covariance, expected.cross], axis=1),
+            np.concatenate([expected.cross.T, state.covariance], axis=1),
+        ]
+    )
+    squares, mantissa, exponent, measurements = evidence
+    for j, value in enumerate(values):
+        seen = value == value
+        variance, cross = joint[0, 0], joint[1:, 0]
+        precision = where(seen, 1 / variance, 0.0)
+        residual = where(seen, value - mean[0], 0.0)
+        weighted = residual * precision
+        mean = mean[1:] + cross * weighted
+        joint = mirror(joint[1:, 1:] - np.outer(cross, cross) * precision)
+
+        variance = where(seen, variance, 1.0)
+        sound = (variance > _SMALLEST_VARIANCE) & (variance < _LARGEST_VARIANCE)
+        squares = where(sound, squares + residual * weighted, math.nan)
+        measurements = where(seen, measurements + 1, measurements)
+        mantissa = mantissa * variance
+        if j % 2 or j == len(values) - 1:
+            mantissa, power = split_exponent(mantissa)
+            exponent = exponent + power
+    return Gaussian(mean, joint), Evidence(squares, mantissa, exponent, measurements)

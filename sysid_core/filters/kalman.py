@@ -1,0 +1,14 @@
+"""Exact moments through a linear function (Galioto and Gorodetsky 2020, algorithm 2)."""
+
+from typing import Any
+
+from sysid_core.dynamics import Transform
+from sysid_core.filters.gaussian import Gaussian, Moments
+from sysid_core.matrices import mirror
+
+
+def linear_moments(state: Gaussian, f: Transform, u: Any, t: Any) -> Moments:
+    assert f.matrix is not None
+    cross = f.matrix @ state.covariance
+    mean = f.apply(state.mean[:, None], u, t)[:, 0]
+    return Moments(mean, mirror(f.noise + cross @ f.matrix.T), cross)

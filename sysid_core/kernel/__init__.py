@@ -1,0 +1,26 @@
+"""Run one NumPy function on many independent problems ("lanes") at once.
+
+The function is written for a single lane. `Kernel` calls it once on symbols that record their
+arithmetic and compiles the record to SIMD code, or calls it lane by lane on floats. Branches and
+long loops are spelled `where`, `repeat` and `scan`, which mean the same on both paths.
+"""
+
+from sysid_core.kernel.control import repeat, scan, where
+from sysid_core.kernel.elementary import split_exponent
+from sysid_core.kernel.launch import Kernel, Rows
+from sysid_core.kernel.random import Random, Streams
+from sysid_core.kernel.symbols import UntraceableError, as_array, is_tracing
+
+__all__ = [
+    "Kernel",
+    "Random",
+    "Rows",
+    "Streams",
+    "UntraceableError",
+    "as_array",
+    "is_tracing",
+    "repeat",
+    "scan",
+    "split_exponent",
+    "where",
+]

@@ -1,0 +1,193 @@
+"""Write a traced graph as LLVM assembly over vectors of `width` doubles.
+
+The function is `run(buffers, counts, first_group, last_group)`; a group is `width` lanes. Each
+buffer is three words: its address, the bytes between elements and the bytes between groups.
+"""
+
+import struct
+
+from sysid_core.kernel.graph import Address, Graph, Node, Scope
+
+_ONE = 1023 << 52
+_FRACTION = (1 << 52) - 1
+_TWO_TO_52 = 1075 << 52
+
+
+def write_assembly(graph: Graph, width: int) -> str:
+    return _Writer(graph, width).module()
+
+
+class _Writer:
+    def __init__(self, graph: Graph, width: int) -> None:
+        self.graph, self.width, self.needed = graph, width, graph.needed()
+        self.reals, self.words, self.flags = (f"<{width} x {t}>" for t in ("double", "i64", "i1"))
+        self.lines: list[str] = []
+        self.declarations: set[str] = set()
+        self.block = "group"
+
+    def module(self) -> str:
+        for buffer in range(self.graph.buffers):
+            address, stride, step = (self.word("%buffers", 3 * buffer + k) for k in range(3))
+            start = self.emit(f"add i64 {address}, {self.emit(f'mul i64 {step}, %index')}")
+            self.lines.append(f"%base{buffer} = inttoptr i64 {start} to ptr")
+            self.lines.append(f"%stride{buffer} = add i64 {stride}, 0")
+        self.body(self.graph.root)
+        return "\n".join(
+            [
+                *sorted(self.declarations),
+                "define void @run(ptr %buffers, ptr %counts, i64 %first, i64 %last) nounwind {",
+                "entry: br label %group",
+                "group: %index = phi i64 [%first, %entry], [%next, %done]",
+                *self.lines,
+                "br label %done",
+                "done: %next = add i64 %index, 1",
+                "%more = icmp slt i64 %next, %last",
+                "br i1 %more, label %group, label %exit",
+                "exit: ret void }",
+            ]
+        )
+
+    def emit(self, instruction: str) -> str:
+        name = f"%t{len(self.lines)}"
+        self.lines.append(f"{name} = {instruction}")
+        return name
+
+    def word(self, table: str, index: int) -> str:
+        return self.emit(
+            f"load i64, ptr {self.emit(f'getelementptr i64, ptr {table}, i64 {index}')}"
+        )
+
+    def real(self, value: float) -> str:
+        return f"splat (double 0x{struct.pack('>d', value).hex()})"
+
+    def name(self, node: Node) -> str:
+        if node.operation == "result":
+            return self.name(node.operands[0])
+        return self.real(node.detail) if node.operation == "constant" else f"%v{node.number}"
+
+    def call(self, result: str, function: str, kind: str, *operands: str) -> str:
+        kinds = ", ".join([kind] * len(operands))
+        self.declarations.add(f"declare {result} @{function}({kinds})")
+        return f"call {result} @{function}({', '.join(f'{kind} {x}' for x in operands)})"
+
+    def bitwise(self, operation: str, left: str, right: str | int) -> str:
+        right = f"splat (i64 {right})" if isinstance(right, int) else right
+        return self.emit(f"{operation} {self.words} {left}, {right}")
+
+    def to_bits(self, value: str) -> str:
+        return self.emit(f"bitcast {self.reals} {value} to {self.words}")
+
+    def from_bits(self, bits: str) -> str:
+        return f"bitcast {self.words} {bits} to {self.reals}"
+
+    def pointer(self, address: Address) -> str:
+        element = str(address.offset)
+        if address.loop:
+            row = self.emit(f"mul i64 %i{address.loop.number}, {address.row_size}")
+            element = self.emit(f"add i64 {row}, {element}")
+        offset = self.emit(f"mul i64 {element}, %stride{address.buffer}")
+        return self.emit(f"getelementptr i8, ptr %base{address.buffer}, i64 {offset}")
+
+    def body(self, scope: Scope) -> None:
+        for item in scope.body:
+            if item not in self.needed:
+                continue
+            if isinstance(item, Scope):
+                self.loop(item)
+            elif item.operation == "store":
+                value, pointer = self.name(item.operands[0]), self.pointer(item.detail)
+                self.lines.append(f"store {self.reals} {value}, ptr {pointer}, align 8")
+            elif item.operation not in ("constant", "carried", "result"):
+                self.lines.append(f"%v{item.number} = {self.instruction(item)}")
+
+    def loop(self, loop: Scope) -> None:
+        n, count = loop.number, self.trip_count(loop)
+        self.lines += [
+            f"br label %head{n}",
+            f"head{n}: %i{n} = phi i64 [0, %{self.block}], [%next{n}, %tail{n}]",
+            *(
+                f"{self.name(node)} = phi {self.reals} [{self.name(first)}, %{self.block}], "
+                f"[{self.name(loop.following[node])}, %tail{n}]"
+                for node, first in loop.first.items()
+                if node in self.needed
+            ),
+            f"%more{n} = icmp slt i64 %i{n}, {count}",
+            f"br i1 %more{n}, label %body{n}, label %after{n}",
+            f"body{n}:",
+        ]
+        self.block = f"body{n}"
+        self.body(loop)
+        self.lines += [
+            f"br label %tail{n}",
+            f"tail{n}: %next{n} = add i64 %i{n}, 1",
+            f"br label %head{n}",
+            f"after{n}:",
+        ]
+        self.block = f"after{n}"
+
+    def trip_count(self, loop: Scope) -> str:
+        if isinstance(loop.count, int):
+            return self.word("%counts", loop.count)
+        assert loop.count is not None
+        reduce = f"llvm.vector.reduce.fmax.v{self.width}f64"
+        longest = self.emit(self.call("double", reduce, self.reals, self.name(loop.count)))
+        return self.emit(self.call("i64", "llvm.fptosi.sat.i64.f64", "double", longest))
+
+    def instruction(self, node: Node) -> str:
+        reals, x = self.reals, [self.name(operand) for operand in node.operands]
+        match node.operation:
+            case "load":
+                return f"load {reals}, ptr {self.pointer(node.detail)}, align 8"
+            case "fadd" | "fsub" | "fmul" | "fdiv":
+                return f"{node.operation} contract {reals} {x[0]}, {x[1]}"
+            case "negate":
+                return f"fneg {reals} {x[0]}"
+            case "sqrt" | "fabs" | "floor" | "ceil" | "rint":
+                return self.call(reals, f"llvm.{node.operation}.v{self.width}f64", reals, x[0])
+            case "compare":
+                flag = self.emit(f"fcmp {node.detail} {reals} {x[0]}, {x[1]}")
+                return f"select {self.flags} {flag}, {reals} {self.real(1)}, {reals} {self.real(0)}"
+            case "select":
+                flag = self.emit(f"fcmp une {reals} {x[0]}, {self.real(0)}")
+                return f"select {self.flags} {flag}, {reals} {x[1]}, {reals} {x[2]}"
+            case "mantissa":
+                fraction = self.bitwise("and", self.to_bits(x[0]), _FRACTION)
+                return self.from_bits(self.bitwise("or", fraction, _ONE))
+            # Between 2**52 and 2**53, the low bits of a double are an integer.
+            case "exponent":
+                biased = self.bitwise("lshr", self.to_bits(x[0]), 52)
+                shifted = self.emit(self.from_bits(self.bitwise("or", biased, _TWO_TO_52)))
+                return f"fsub {reals} {shifted}, {self.real(2**52 + 1023)}"
+            case "power_of_two":
+                shifted = self.emit(f"fadd {reals} {x[0]}, {self.real(2**52 + 1023)}")
+                return self.from_bits(self.bitwise("shl", self.to_bits(shifted), 52))
+            case "library":
+                return self.lane_by_lane(node.detail, x)
+            case "uniform":
+                return self.uniform(node.detail)
+        raise AssertionError(node.operation)
+
+    def lane_by_lane(self, function: str, operands: list[str]) -> str:
+        result = "poison"
+        for lane in range(self.width):
+            scalars = [self.emit(f"extractelement {self.reals} {x}, i32 {lane}") for x in operands]
+            value = self.emit(self.call("double", function, "double", *scalars))
+            result = self.emit(f"insertelement {self.reals} {result}, double {value}, i32 {lane}")
+        return f"freeze {self.reals} {result}"
+
+    def uniform(self, buffer: int) -> str:
+        """One step of the generator in `random.FloatRandom`."""
+        op = self.bitwise
+
+        def rotate(word: str, places: int) -> str:
+            return op("or", op("shl", word, places), op("lshr", word, 64 - places))
+
+        pointers = [self.pointer(Address(buffer, k)) for k in range(4)]
+        a, b, c, d = (self.emit(f"load {self.words}, ptr {p}, align 8") for p in pointers)
+        bits = op("add", rotate(op("add", a, d), 23), a)
+        c, d = op("xor", c, a), op("xor", d, b)
+        state = (op("xor", a, d), op("xor", b, c), op("xor", c, op("shl", b, 17)), rotate(d, 45))
+        for word, pointer in zip(state, pointers, strict=True):
+            self.lines.append(f"store {self.words} {word}, ptr {pointer}, align 8")
+        one_to_two = self.emit(self.from_bits(op("or", op("lshr", bits, 12), _ONE)))
+        return f"fsub {self.reals} {self.real(2)}, {one_to_two}"

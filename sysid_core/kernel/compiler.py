@@ -1,0 +1,95 @@
+"""Turn LLVM assembly into a callable, through a cache of object code on this machine's disk."""
+
+import contextlib
+import ctypes
+import functools
+import hashlib
+import os
+import tempfile
+import threading
+from collections.abc import Callable
+from pathlib import Path
+
+import llvmlite
+import llvmlite.binding as llvm
+
+# A ctypes call releases the GIL.
+_SIGNATURE = ctypes.CFUNCTYPE(
+    None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64
+)
+_CHECKSUM_BYTES = 32
+
+_lock = threading.Lock()
+# An engine owns its code, so it is kept for as long as the process runs.
+_loaded: dict[str, tuple[Callable[..., None], llvm.ExecutionEngine]] = {}
+
+
+def cache_folder() -> Path:
+    if chosen := os.environ.get("SYSID_CACHE_DIR"):
+        return Path(chosen)
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "sysid-sweeps")
+
+
+def load_function(assembly: str) -> Callable[..., None]:
+    """The module's `run`, compiled only if neither this process nor the disk has it yet."""
+    with _lock:
+        key = hashlib.sha256(repr((llvmlite.__version__, _host(), assembly)).encode()).hexdigest()
+        if key not in _loaded:
+            path = cache_folder() / f"{key}.kernel"
+            code = _read(path)
+            if code is None:
+                code = _compile(assembly)
+                _write(path, code)
+            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+            engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+            engine.finalize_object()
+            _loaded[key] = _SIGNATURE(engine.get_function_address("run")), engine
+        return _loaded[key][0]
+
+
+@functools.cache
+def _host() -> tuple[str, str, str]:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        features = ""
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+
+
+def _machine() -> llvm.TargetMachine:
+    triple, processor, features = _host()
+    target = llvm.Target.from_triple(triple)
+    return target.create_target_machine(cpu=processor, features=features, opt=2, jit=True)
+
+
+def _compile(assembly: str) -> bytes:
+    machine, module = _machine(), llvm.parse_assembly(assembly)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    # Tracing has already shared and hoisted terms, so a short pipeline loses nothing.
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_instruction_combine_pass()
+    passes.add_simplify_cfg_pass()
+    passes.add_loop_rotate_pass()
+    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
+    return machine.emit_object(module)
+
+
+def _read(path: Path) -> bytes | None:
+    try:
+        stored = path.read_bytes()
+    except OSError:
+        return None
+    checksum, code = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+    return code if hashlib.sha256(code).digest() == checksum else None
+
+
+def _write(path: Path, code: bytes) -> None:
+    # Without a writable cache, each process simply compiles for itself.
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
+            file.write(hashlib.sha256(code).digest() + code)
+        os.replace(file.name, path)

@@ -1,0 +1,168 @@
+"""Numbers that record what is done to them, folding constants, zeros and ones as they go."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sysid_core.kernel.graph import Node, active_graph, current_graph
+
+# NumPy function -> its version on symbols. `elementary` adds all but the arithmetic.
+UFUNCS: dict[np.ufunc, Callable[..., Any]] = {}
+
+
+class UntraceableError(Exception):
+    """The function needs the actual value of a number, so it cannot be compiled."""
+
+
+def _binary(ufunc: np.ufunc, swapped: bool = False) -> Callable[[Symbol, Any], Any]:
+    def method(self: Symbol, other: Any) -> Any:
+        left, right = (other, self) if swapped else (self, other)
+        if isinstance(other, Symbol | float | int):
+            return UFUNCS[ufunc](lift(left), lift(right))
+        return ufunc(left, right)
+
+    return method
+
+
+class Symbol:
+    __slots__ = ("node",)
+
+    def __init__(self, node: Node) -> None:
+        self.node = node
+
+    @property
+    def constant(self) -> float | None:
+        return self.node.detail if self.node.operation == "constant" else None
+
+    __add__, __radd__ = _binary(np.add), _binary(np.add, True)
+    __sub__, __rsub__ = _binary(np.subtract), _binary(np.subtract, True)
+    __mul__, __rmul__ = _binary(np.multiply), _binary(np.multiply, True)
+    __truediv__, __rtruediv__ = _binary(np.divide), _binary(np.divide, True)
+    __pow__, __rpow__ = _binary(np.power), _binary(np.power, True)
+    __mod__, __rmod__ = _binary(np.mod), _binary(np.mod, True)
+    __lt__, __le__ = _binary(np.less), _binary(np.less_equal)
+    __gt__, __ge__ = _binary(np.greater), _binary(np.greater_equal)
+    __eq__, __ne__ = _binary(np.equal), _binary(np.not_equal)  # type: ignore[assignment]
+    __and__ = __rand__ = _binary(np.logical_and)
+    __or__ = __ror__ = _binary(np.logical_or)
+
+    def __neg__(self) -> Symbol:
+        return record("negate", operator.neg, self)
+
+    def __pos__(self) -> Symbol:
+        return self
+
+    def __abs__(self) -> Symbol:
+        return record("fabs", abs, self)
+
+    def conjugate(self) -> Symbol:
+        return self
+
+    def __bool__(self) -> bool:
+        raise UntraceableError("it branches on a value (np.where can be compiled, `if` cannot)")
+
+    def __float__(self) -> float:
+        raise UntraceableError(
+            "it needs a plain float (np.sin and lists can be compiled; "
+            "math.sin, np.zeros and outside code cannot)"
+        )
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if ufunc not in UFUNCS or method != "__call__":
+            raise UntraceableError(f"np.{ufunc.__name__} has no compiled form")
+        return elementwise(UFUNCS[ufunc], *inputs, **options)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        if function is np.where:
+            return elementwise(select, *args)
+        if function is np.clip:
+            return np.minimum(np.maximum(args[0], lift(args[1])), lift(args[2]))
+        return function(*_boxed(args), **options)
+
+
+def _boxed(value: Any) -> Any:
+    """Hide symbols in arrays, so that NumPy does not dispatch to them again."""
+    if isinstance(value, list | tuple):
+        return [_boxed(item) for item in value]
+    return np.array(value, dtype=object) if isinstance(value, Symbol) else value
+
+
+def elementwise(function: Callable[..., Any], *inputs: Any, **options: Any) -> Any:
+    apply = np.frompyfunc(lambda *items: function(*map(lift, items)), len(inputs), 1)
+    return apply(*_boxed(inputs), **options)
+
+
+def lift(value: Any) -> Symbol:
+    if isinstance(value, np.ndarray):
+        value = value.item()
+    if isinstance(value, Symbol):
+        return value
+    return Symbol(current_graph().pure("constant", detail=float(value)))
+
+
+def is_tracing() -> bool:
+    return active_graph() is not None
+
+
+def as_array(values: Any) -> np.ndarray:
+    """An array of floats or, while tracing, of nothing but symbols."""
+    if not is_tracing():
+        return np.asarray(values, dtype=float)
+    return np.asarray(elementwise(lift, np.array(values, dtype=object)), dtype=object)
+
+
+def record(
+    operation: str, fold: Callable[..., Any], *operands: Symbol, detail: str | None = None
+) -> Symbol:
+    """Record `operation`, or apply `fold` now if every operand is a constant."""
+    constants = [x.constant for x in operands]
+    if None not in constants:
+        with np.errstate(all="ignore"):
+            return lift(fold(*map(np.float64, constants)))
+    return Symbol(current_graph().pure(operation, *(x.node for x in operands), detail=detail))
+
+
+def select(condition: Symbol, chosen: Any, otherwise: Any) -> Symbol:
+    chosen, otherwise = lift(chosen), lift(otherwise)
+    if condition.constant is not None or chosen.node is otherwise.node:
+        return otherwise if condition.constant == 0 else chosen
+    return Symbol(current_graph().pure("select", condition.node, chosen.node, otherwise.node))
+
+
+def _ordered(a: Symbol, b: Symbol) -> list[Symbol]:
+    return [a, b] if a.node.number < b.node.number else [b, a]
+
+
+def _add(a: Symbol, b: Symbol) -> Symbol:
+    if a.constant == 0 or b.constant == 0:
+        return b if a.constant == 0 else a
+    return record("fadd", operator.add, *_ordered(a, b))
+
+
+def _subtract(a: Symbol, b: Symbol) -> Symbol:
+    if a.constant == 0 or b.constant == 0:
+        return -b if a.constant == 0 else a
+    return record("fsub", operator.sub, a, b)
+
+
+def _multiply(a: Symbol, b: Symbol) -> Symbol:
+    for factor, other in ((a, b), (b, a)):
+        if factor.constant in (0, 1):
+            return factor if factor.constant == 0 else other
+    return record("fmul", operator.mul, *_ordered(a, b))
+
+
+def _divide(a: Symbol, b: Symbol) -> Symbol:
+    if b.constant:
+        return a * (1 / b.constant)
+    # A reciprocal that can leave the loop is far cheaper than a division inside it.
+    if b.node.scope.depth < a.node.scope.depth:
+        return a * (1 / b)
+    return record("fdiv", operator.truediv, a, b)
+
+
+UFUNCS.update({np.add: _add, np.subtract: _subtract, np.multiply: _multiply, np.divide: _divide})

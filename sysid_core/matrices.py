@@ -1,0 +1,43 @@
+"""Small-matrix operations that work on floats and on symbols."""
+
+import contextlib
+import functools
+from typing import Any
+
+import numpy as np
+
+from sysid_core.kernel import as_array, is_tracing, where
+
+
+@functools.cache
+def _lower(size: int) -> np.ndarray:
+    return np.tri(size, dtype=bool)
+
+
+def mirror(matrix: np.ndarray) -> np.ndarray:
+    """The symmetric matrix with this lower triangle. A kernel never computes the upper one."""
+    return np.where(_lower(len(matrix)), matrix, matrix.T)
+
+
+def lower_triangle(matrix: np.ndarray) -> np.ndarray:
+    return as_array(np.where(_lower(len(matrix)), matrix, 0.0))
+
+
+def as_covariance(variance: Any, size: int) -> np.ndarray:
+    """A covariance matrix from one variance, one per entry, or the matrix itself."""
+    variance = as_array(variance)
+    if variance.ndim == 2:
+        return mirror(variance)
+    return as_array(np.diag(np.broadcast_to(variance, size)))
+
+
+def cholesky(matrix: np.ndarray) -> np.ndarray:
+    """The lower factor. A direction with no variance left gets a zero column."""
+    if not is_tracing():
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return np.linalg.cholesky(matrix)
+    factor = as_array(np.zeros(matrix.shape))
+    for j in range(len(matrix)):
+        column = matrix[j:, j] - factor[j:, :j] @ factor[j, :j]
+        factor[j:, j] = column * where(column[0] <= 0, 0.0, 1 / np.sqrt(column[0]))
+    return factor

@@ -1,0 +1,92 @@
+"""Maximise many log densities at once, by Newton's method on finite differences.
+
+Each problem keeps a basis whose columns are about one posterior standard deviation long, and is
+probed along it. So the search is indifferent to units and correlations, and it ends with a factor
+of the inverse Hessian.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+Objective = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""Values (problems, points) at points (problems, points, size) of the problems with these indices."""
+
+_PROBE = 0.02
+_STEP_LENGTHS = np.array([4, 2, 1, 1 / 2, 1 / 4, 1 / 16, 1 / 128, 1 / 2048])
+_LEAST_CURVATURE = 1 / 16  # So the basis grows at most fourfold a round.
+_PATIENCE = 4
+
+
+class Optimum(NamedTuple):
+    position: np.ndarray  # (problems, size)
+    value: np.ndarray  # (problems,); -inf where the start was impossible
+    factor: np.ndarray  # (problems, size, size): factor @ factor.T is the inverse Hessian
+
+
+def maximize(
+    objective: Objective,
+    start: np.ndarray,
+    factor: np.ndarray,
+    tolerance: float = 1e-3,
+    max_rounds: int = 100,
+) -> Optimum:
+    """Climb from each start until less than `tolerance` is left to gain. `factor` is a guess."""
+    position, factor = start.copy(), factor.copy()
+    value = objective(position[:, None], np.arange(len(position)))[:, 0]
+    stalls = np.where(np.isfinite(value), 0, _PATIENCE)
+    for _ in range(max_rounds):
+        active = np.flatnonzero(stalls < _PATIENCE)
+        if not len(active):
+            break
+        here = Optimum(position[active], value[active], factor[active])
+        with np.errstate(all="ignore"):
+            there, settled, probed = _round(objective, here, active, tolerance)
+        stalled = there.value - here.value < tolerance
+        counted = np.where(stalled, stalls[active] + probed, 0)
+        stalls[active] = np.where(settled & stalled, _PATIENCE, counted)
+        position[active], value[active], factor[active] = there
+    return Optimum(position, value, factor)
+
+
+def _round(
+    objective: Objective, here: Optimum, problems: np.ndarray, tolerance: float
+) -> tuple[Optimum, np.ndarray, np.ndarray]:
+    gradient, curvature = _differences(objective, here, problems)
+    probed = np.isfinite(curvature).all(axis=(1, 2))
+    # A probe that left the possible region was too far out: shrink the basis and try again.
+    gradient[~probed], curvature[~probed] = 0.0, 100 * np.eye(gradient.shape[1])
+
+    eigenvalues, directions = np.linalg.eigh(curvature)
+    # Absolute values turn a saddle into a slope (Dauphin et al., 2014).
+    rescale = directions / np.sqrt(np.maximum(np.abs(eigenvalues), _LEAST_CURVATURE))[:, None]
+    factor = here.factor @ rescale
+    slope = gradient[:, None] @ rescale
+    step = slope @ factor.transpose(0, 2, 1)
+
+    trials = here.position[:, None] + _STEP_LENGTHS[:, None] * step
+    values = objective(trials, problems)
+    best = np.arange(len(values)), np.argmax(values, axis=1)
+    better = values[best] > here.value
+    position = np.where(better[:, None], trials[best], here.position)
+    well_scaled = ((eigenvalues > 0.5) & (eigenvalues < 2)).all(axis=1)
+    settled = well_scaled & ((slope[:, 0] ** 2).sum(axis=1) < 2 * tolerance)
+    return Optimum(position, np.where(better, values[best], here.value), factor), settled, probed
+
+
+def _differences(
+    objective: Objective, here: Optimum, problems: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The gradient and the negative Hessian, both in the basis."""
+    size = here.position.shape[1]
+    i, j = np.triu_indices(size, 1)
+    axes = _PROBE * here.factor.transpose(0, 2, 1)
+    offsets = np.concatenate([axes, axes[:, i] + axes[:, j]], axis=1)
+    probes = here.position[:, None] + np.concatenate([offsets, -offsets], axis=1)
+    ahead, behind = np.split(objective(probes, problems) - here.value[:, None], 2, axis=1)
+    bend = -(ahead + behind) / _PROBE**2
+    curvature = np.empty(here.factor.shape)
+    curvature[:, range(size), range(size)] = bend[:, :size]
+    curvature[:, i, j] = curvature[:, j, i] = (bend[:, size:] - bend[:, i] - bend[:, j]) / 2
+    return np.ascontiguousarray((ahead - behind)[:, :size]) / (2 * _PROBE), curvature

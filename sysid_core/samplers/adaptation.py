@@ -1,0 +1,75 @@
+"""Fit proposals to earlier draws. Arrays have records first; a record's chains are pooled."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sysid_core.samplers import mixture
+
+_NUGGET = 1e-10  # Relative to each variance, so that units do not matter.
+_TARGET_ACCEPTANCE = 0.25
+_DRAWS_PER_COMPONENT_AND_PARAMETER = 10
+
+
+class Tuning(NamedTuple):
+    """What is known of each posterior's shape."""
+
+    mean: np.ndarray  # (records, size)
+    covariance: np.ndarray  # (records, size, size)
+    stride: np.ndarray  # (records,): the walk's step, in posterior standard deviations
+    draws: np.ndarray  # (records, draws, size): the latest ones
+
+    def walk(self) -> np.ndarray:
+        return self.stride[:, None, None] * factorize(self.covariance)
+
+
+def initial_tuning(mode: np.ndarray, factor: np.ndarray) -> Tuning:
+    records, size = mode.shape
+    stride = np.full(records, 2.38 / math.sqrt(size))  # Gelman, Roberts and Gilks (1996)
+    return Tuning(mode, factor @ factor.transpose(0, 2, 1), stride, np.empty((records, 0, size)))
+
+
+def retune(tuning: Tuning, draws: np.ndarray, acceptance: np.ndarray) -> Tuning:
+    """Take the draws' covariance, and move the stride toward the target acceptance rate."""
+    size = draws.shape[2]
+    mean, covariance = _moments(draws, tuning.covariance, prior_draws=size)
+    change = np.clip(((acceptance + 0.01) / _TARGET_ACCEPTANCE) ** 0.5, 0.3, 1.5)
+    stride = np.minimum(tuning.stride * change, 2.38 / math.sqrt(size))
+    # Chains that hardly moved have seen too little to say anything about the shape.
+    moved = acceptance > 0.02
+    covariance = np.where(moved[:, None, None], covariance, 0.1 * tuning.covariance)
+    return Tuning(mean, covariance, np.where(moved, stride, tuning.stride), draws)
+
+
+def fit_mixture(tuning: Tuning, funnel: np.ndarray, components: int) -> mixture.Proposal:
+    """One component for each slab of the draws, cut across the direction `funnel`."""
+    records, count, size = tuning.draws.shape
+    each = count // components
+    if each < _DRAWS_PER_COMPONENT_AND_PARAMETER * size:
+        means = np.repeat(tuning.mean[:, None], components, axis=1)
+        covariances = np.repeat(tuning.covariance[:, None], components, axis=1)
+    else:
+        order = np.argsort(tuning.draws @ funnel, axis=1, kind="stable")[:, : each * components]
+        slabs = tuning.draws[np.arange(records)[:, None], order]
+        slabs = slabs.reshape(records, components, each, size)
+        means, covariances = _moments(slabs, tuning.covariance[:, None], prior_draws=0.05 * each)
+    factors = factorize(covariances)
+    log_heights = -np.log(np.diagonal(factors, axis1=-2, axis2=-1).copy()).sum(axis=-1)
+    heights = np.exp(log_heights - log_heights.max(axis=1, keepdims=True))
+    return mixture.Proposal(tuning.walk(), means, factors, np.linalg.inv(factors), heights)
+
+
+def factorize(covariance: np.ndarray) -> np.ndarray:
+    return np.linalg.cholesky(covariance * (1 + _NUGGET * np.eye(covariance.shape[-1])))
+
+
+def _moments(
+    draws: np.ndarray, prior: np.ndarray, prior_draws: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean, and the covariance pulled a little toward `prior` to keep it of full rank."""
+    count = draws.shape[-2]
+    mean = np.full((1, count), 1 / count) @ draws
+    centred = draws - mean
+    scatter = np.swapaxes(centred, -1, -2) @ centred
+    return mean[..., 0, :], (scatter + prior_draws * prior) / (count + prior_draws)

@@ -1,0 +1,43 @@
+"""Two-stage delayed rejection (Haario, Laine, Mira and Saksman, 2006)."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sysid_core.kernel import Random, as_array, where
+from sysid_core.matrices import lower_triangle
+from sysid_core.samplers.chains import Chain
+
+
+class Proposal(NamedTuple):
+    factor: Any  # Lower Cholesky factor of the first stage's covariance.
+    shrink: Any  # The second stage's steps are this much as long.
+
+
+def step(
+    chain: Chain, proposal: Proposal, log_density: Callable[[np.ndarray], Any], random: Random
+) -> tuple[Chain, Any]:
+    factor, size = lower_triangle(proposal.factor), len(chain.position)
+    bold, timid = random.normal(size), proposal.shrink * random.normal(size)
+    first, second = (
+        Chain(position, log_density(position))
+        for position in (chain.position + factor @ bold, chain.position + factor @ timid)
+    )
+    take_first = random.uniform() <= _acceptance(chain, first)
+    take_second = random.uniform() <= second_stage_ratio(chain, first, second, bold, timid)
+    moved = where(take_first, first, where(take_second, second, chain))
+    return moved, as_array([take_first, where(take_first, 0.0, take_second)])
+
+
+def second_stage_ratio(
+    current: Chain, first: Chain, second: Chain, bold: np.ndarray, timid: np.ndarray
+) -> Any:
+    """The way back from `second` must also propose `first`, and reject it too."""
+    back = bold - timid
+    log_ratio = second.log_density - current.log_density + (bold @ bold - back @ back) / 2
+    return np.exp(log_ratio) * (1 - _acceptance(second, first)) / (1 - _acceptance(current, first))
+
+
+def _acceptance(origin: Chain, target: Chain) -> Any:
+    return np.minimum(np.exp(target.log_density - origin.log_density), 1.0)

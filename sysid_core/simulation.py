@@ -1,0 +1,83 @@
+"""Run a model forward: true trajectories, and roll-outs of fitted parameters."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from sysid_core.checking import check_records, slow_reason
+from sysid_core.dynamics import OutOfRangeError, Transform
+from sysid_core.kernel import Kernel, Rows, scan
+from sysid_core.matrices import cholesky
+from sysid_core.model import Model
+from sysid_core.records import LaneData, Records, Row, Timing
+
+
+def simulate(
+    model: Model,
+    theta: np.ndarray,
+    times: np.ndarray,
+    *,
+    initial_time: float | None = 0.0,
+    initial_state: np.ndarray | None = None,
+    inputs: np.ndarray | None = None,
+    shocks: np.ndarray | None = None,
+    measured: bool = False,
+    compiled: bool = True,
+) -> np.ndarray:
+    """The states (lanes, times, states), or if `measured` the noiseless measurements.
+
+    Theta is (lanes, parameters). `times`, `inputs` and `initial_state` (the model's if None) are
+    shared, or have lanes first. `shocks` are standard normal draws (lanes, times, states) for the
+    process noise, which is left out without them. An unstable run holds inf or NaN.
+    """
+    times = np.atleast_2d(times)
+    lanes = max(len(times), 1 if inputs is None or np.ndim(inputs) == 2 else len(inputs))
+    nothing = np.broadcast_to(np.nan, (lanes, times.shape[1], len(model.channel_names)))
+    records = Records(nothing, times, initial_time, inputs)
+    check_records(model, records)
+    return _kernel(model, records.timing, measured, compiled)(
+        np.atleast_2d(theta).astype(float, copy=False),
+        records.lane_data,
+        None if initial_state is None else np.atleast_2d(initial_state).astype(float),
+        None if shocks is None else Rows(shocks),
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def _kernel(model: Model, timing: Timing, measured: bool, compiled: bool) -> Kernel:
+    lane = functools.partial(_run, model, timing, measured)
+    return Kernel(lane, compiled and not slow_reason(model))
+
+
+def _run(
+    model: Model,
+    timing: Timing,
+    measured: bool,
+    theta: np.ndarray,
+    data: LaneData,
+    start: Any,
+    shocks: Any,
+) -> Any:
+    p = model.space.named(theta)
+    step, sensor = model.stepper(p, data.spacing, timing), model.sensor(p)
+
+    def advance(x: np.ndarray, row_and_shock: tuple[Row, Any]) -> tuple[np.ndarray, Any]:
+        row, shock = row_and_shock
+
+        def move(x: np.ndarray, f: Transform, u: Any, t: Any) -> np.ndarray:
+            moved = _apply(f, x, u, t)
+            return moved if shock is None else moved + cholesky(f.noise) @ shock
+
+        x = step(move, x, row)
+        return x, _apply(sensor, x, row.input, row.time) if measured else x
+
+    start = model.initial_moments(p)[0] if start is None else start
+    return scan(advance, start, (data.rows, shocks))[1]
+
+
+def _apply(f: Transform, x: np.ndarray, u: Any, t: Any) -> np.ndarray:
+    try:
+        return f.apply(x[:, None], u, t)[:, 0]
+    except OutOfRangeError:
+        return np.full(len(f.noise), np.nan)

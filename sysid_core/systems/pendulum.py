@@ -1,0 +1,34 @@
+"""The paper's two pendulums."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sysid_core.dynamics import ODE
+from sysid_core.model import Model
+from sysid_core.parameters import Values
+from sysid_core.priors import LogNormal
+from sysid_core.systems.system import System
+
+
+def _pendulum(restoring: Callable[[Any], Any], initial_state: list[float]) -> System:
+    def slope(x: np.ndarray, p: Values) -> list[Any]:
+        angle, velocity = x
+        return [velocity, -p.g / p.length * restoring(angle)]
+
+    model = Model(
+        states=["angle", "velocity"],
+        parameters={"g": LogNormal(2.0, 1.0), "length": LogNormal(0.0, 1.0)},
+        dynamics=ODE(slope, step=0.02),
+        initial_state=initial_state,
+    )
+    return System(model, {"g": 9.81, "length": 1.0}, duration=4.0, step=1e-3)
+
+
+def linear_pendulum() -> System:
+    return _pendulum(lambda angle: angle, [0.1, -0.5])
+
+
+def nonlinear_pendulum() -> System:
+    return _pendulum(np.sin, [2.5, 0.0])

@@ -1,0 +1,17 @@
+"""A true system: a model together with the values that make its data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from sysid_core.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """The true values live here, apart from the model, so that no fit can see them."""
+
+    model: Model
+    values: Mapping[str, float]
+    duration: float | None
+    step: float | None = None
+    """A finer step than the model's, so that a fit does not share the truth's solver error."""
