@@ -48,7 +48,7 @@ def discretize(
         flow = matrix @ noise
         noise = mirror(intensity + (h / k) * (flow + flow.T))
 
-    def double(step: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
+    def double(step: Any) -> Any:
         transition, gain, noise = step[0], step[1], mirror(step[2])
         spread = mirror(transition @ noise @ transition.T)
         return transition @ transition, gain + transition @ gain, noise + spread

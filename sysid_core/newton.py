@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 Objective = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""Values (problems, points) at points (problems, points, size) of the problems with these indices."""
+"""Values (problems, points) at points (problems, points, size), given the problems' indices."""
 
 _PROBE = 0.02
 _STEP_LENGTHS = np.array([4, 2, 1, 1 / 2, 1 / 4, 1 / 16, 1 / 128, 1 / 2048])

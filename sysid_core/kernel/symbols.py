@@ -80,7 +80,7 @@ class Symbol:
         if function is np.where:
             return elementwise(select, *args)
         if function is np.clip:
-            return np.minimum(np.maximum(args[0], lift(args[1])), lift(args[2]))
+            return elementwise(lambda x, low, high: np.minimum(np.maximum(x, low), high), *args)
         return function(*_boxed(args), **options)
 
 

@@ -150,7 +150,7 @@ def sample(
         kept, rates = go(run, draws, thin)
         iterations += draws * thin
         r_hat, ess = diagnose(np.moveaxis(kept.position, -1, 1))
-        mixed = ((r_hat <= settings.max_r_hat) & (ess >= settings.min_ess)).all(axis=1)
+        mixed = np.asarray(((r_hat <= settings.max_r_hat) & (ess >= settings.min_ess)).all(axis=1))
         rate, spent = algorithm.acceptance(rates), np.full(len(mixed), iterations)
         latest = Samples(kept.position, kept.log_density, rate, r_hat, ess, mixed, spent)
         samples = samples or latest
@@ -165,7 +165,8 @@ def sample(
 
 def _windows(first: int, total: int) -> list[int]:
     """Lengths that double, the last taking what is left."""
-    windows, length = [], first
+    windows: list[int] = []
+    length = first
     while left := total - sum(windows):
         windows.append(length if left >= 3 * length else left)
         length *= 2
