@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.figure import Figure
 
-from sweeps.plots.panels import Panel, panel_figure
-from sweeps.plots.scales import Scale, levels_between
+from sweeps.plots.panels import Panel, panel_figure, percent_panel
+from sweeps.plots.scales import Scale, levels_between, percent_levels
 from sweeps.plots.view import View
 
 
@@ -15,9 +15,9 @@ def figures(view: View) -> Iterator[tuple[str, Figure]]:
     if not (view.varying and view.has_posteriors):
         return
     percent = 100 * view["converged"].where(view.done).mean("realization")
-    levels = levels_between(min(float(percent.min()), 90), 100)
-    scale = Scale("converged (%)", levels[levels <= 100], "viridis", extend="neither")
-    panels = [Panel("share of finished realizations", percent.values)]
+    levels = percent_levels(min(float(percent.min()), 90))
+    scale = Scale("converged (%)", levels, "viridis", extend="neither")
+    panels = [percent_panel("share of finished realizations", percent.values)]
     yield "convergence", panel_figure(view, "Converged posteriors", panels, scale, columns=1)
 
     ess = view["sample_stats/ess_bulk"]

@@ -42,6 +42,12 @@ class Panel:
     interval: np.ndarray | None = None
 
 
+def percent_panel(title: str, percent: np.ndarray) -> Panel:
+    """A panel whose title gives its range, since percentages often fill a single colour."""
+    ends = dict.fromkeys(f"{end(percent):.1f}%" for end in (np.nanmin, np.nanmax))
+    return Panel(f"{title}: {' to '.join(ends)}", percent)
+
+
 def panel_figure(
     view: View, title: str, panels: Sequence[Panel], scale: Scale, *, columns: int, note: str = ""
 ) -> Figure:
@@ -172,7 +178,9 @@ def _add_colour_bar(figure: Figure, grid: np.ndarray, scale: Scale) -> None:
     axes = figure.add_axes(box)
     bar = figure.colorbar(ScalarMappable(scale.norm, scale.colormap), cax=axes, format="%g")
     bar.set_label(scale.label)
-    bar.set_ticks(list(scale.levels[:: 1 if len(scale.levels) < 10 else 2]))
+    anchor = int(np.abs(scale.levels - (scale.reference or 0)).argmin())
+    stride = 1 if len(scale.levels) < 10 else 2
+    bar.set_ticks(list(scale.levels[anchor % stride :: stride]))
     axes.minorticks_off()
     axes.tick_params(labelsize=9)
     if scale.reference is not None:

@@ -75,6 +75,11 @@ def levels_between(low: float, high: float) -> np.ndarray:
     return np.asarray(locator.tick_values(low, max(high, low + 0.1)))
 
 
+def percent_levels(lowest: float) -> np.ndarray:
+    """Round levels from `lowest` or below up to 100."""
+    return 100 - levels_between(0, 100 - lowest)[::-1]
+
+
 def levels_around_zero(log_ratios: np.ndarray) -> np.ndarray:
     """Round levels, symmetric about zero, which is one of them."""
     limit = np.clip(np.abs(robust_range(log_ratios)).max(), 0.1, _DECADES)
