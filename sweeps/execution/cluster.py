@@ -9,6 +9,7 @@ from importlib.machinery import ModuleSpec
 
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
+from distributed.comm import get_address_host
 
 from sweeps.errors import SweepError
 
@@ -50,8 +51,8 @@ def connect(
 
 def _remote_client(address: str) -> Client:
     try:
-        if not address.strip():
-            raise ValueError("the address is empty")
+        # Given a malformed address, Client hangs in its own clean-up.
+        get_address_host(address)
         return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
         raise SweepError(

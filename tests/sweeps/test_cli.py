@@ -79,6 +79,7 @@ def test_status_counts_only_done_realizations_as_unconverged(command, tiny_store
         ("run quickstart", "--store"),
         ("run quickstart --store s --workers 0", "workers must be"),
         ("run quickstart --store s --workers 1 --scheduler x", "only one of"),
+        ("run quickstart --store s --scheduler foo://x", "Cannot reach"),
         ("status nowhere", "no store at nowhere"),
         ("init nothing", "Built-in studies"),
     ],
