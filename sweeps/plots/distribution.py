@@ -61,7 +61,7 @@ def _draw_strips(
             dots = axes.plot(shown[chosen], heights[chosen], marker, color=colour, ms=4, alpha=0.5)
             legend[label] = dots[0]
     legend[aggregate] = axes.plot(np.clip(overall, low, high), rows, "k|", ms=18, mew=2)[0]
-    for row in np.flatnonzero(overall > high):
+    for row in np.flatnonzero(overall > high).tolist():
         axes.text(high, row, f"{overall[row]:.1f} \N{RIGHTWARDS ARROW}  ", ha="right", va="center")
     axes.set(xlabel="log10 MSE", ylim=(n_methods - 0.5, -0.5))
     axes.grid(axis="x", color="0.92")
