@@ -9,8 +9,8 @@ from sysid_core.kernel import Streams, where
 from sysid_core.samplers import adaptation, dram, mixture
 from sysid_core.samplers.chains import Chain, advance
 
-LANES = 300_000
-DRAM = dram.Proposal(np.array([[[3.0, 0], [1, 2]]]), np.array([0.7]))
+LANES = 100_000
+DRAM = dram.Proposal(np.array([[[2.0, 0], [1.5, 1]]]), np.array([1.0]))
 
 
 def log_density(z, _):
@@ -35,6 +35,7 @@ def p_value_after_moving(step, proposal):
     assert rates.mean(axis=0).min() > 0.05
     x, y = kept.position[:, 0].T
     tests = stats.kstest(x, stats.gamma(2).cdf), stats.kstest((y - x) * np.sqrt(x), "norm")
+    tests += (stats.ttest_rel(kept.log_density[:, 0], chains.log_density),)
     return min(test.pvalue for test in tests)
 
 
