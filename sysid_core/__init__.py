@@ -4,7 +4,7 @@ from sysid_core.density import log_likelihood
 from sysid_core.dynamics import ODE, LinearMap, LinearODE, Map
 from sysid_core.errors import ModelError
 from sysid_core.filters.unscented import Unscented
-from sysid_core.inference import Posterior, sample_posterior
+from sysid_core.inference import Posterior, maximum_likelihood, sample_posterior
 from sysid_core.model import Model
 from sysid_core.parameters import Parameter
 from sysid_core.priors import Flat, HalfCauchy, HalfNormal, Laplace, LogNormal, Normal, Uniform
@@ -34,6 +34,7 @@ __all__ = [
     "Unscented",
     "eigenvalues",
     "log_likelihood",
+    "maximum_likelihood",
     "sample_posterior",
     "simulate",
 ]

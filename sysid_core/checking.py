@@ -70,12 +70,20 @@ def check_model(model: Model) -> None:
             )
 
 
-@functools.lru_cache(maxsize=64)
+def is_large(model: Model) -> bool:
+    return max(len(model.states), len(model.channel_names)) > MOST_COMPILED_STATES
+
+
 def slow_reason(model: Model) -> str | None:
-    """Why the model must take the array path; None if it can be compiled."""
+    """Why the model's likelihood must take the array path; None if it can be compiled."""
+    if is_large(model) and not model.is_deterministic:
+        return f"a filter is compiled only for up to {MOST_COMPILED_STATES} states and channels"
+    return untraceable_reason(model)
+
+
+@functools.lru_cache(maxsize=64)
+def untraceable_reason(model: Model) -> str | None:
     d = len(model.states)
-    if d > MOST_COMPILED_STATES:
-        return f"it has {d} states, and only up to {MOST_COMPILED_STATES} are compiled"
 
     def call_everything(theta: np.ndarray, x: np.ndarray, u: np.ndarray, t: Any) -> Any:
         return tuple(attempt() for _, _, attempt, _ in _trials(model, theta, x, u, t))
@@ -124,6 +132,8 @@ def _trials(model: Model, theta: np.ndarray, x: np.ndarray, u: Any, t: Any) -> I
     for name, shapes in _array_fields(d, m).items():
         if callable(getattr(model, name)):
             yield trial(name, getattr(model, name), shapes)
+    if model.inverse_observation is not None:
+        yield trial("inverse_observation", model.inverse_observation, _vector(d), np.resize(x, m))
     for name, part, size in (
         ("dynamics", model.dynamics, d),
         ("observation", model.observation, m),

@@ -3,13 +3,16 @@
 import functools
 import math
 from collections.abc import Callable
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
 
 from sysid_core.checking import check_records, slow_reason
 from sysid_core.dynamics import OutOfRangeError
+from sysid_core.errors import ModelError
 from sysid_core.filters.likelihood import filter_log_likelihood
+from sysid_core.filters.limits import deterministic_log_likelihood, noiseless_log_likelihood
 from sysid_core.kernel import Kernel, Rows, scan, where
 from sysid_core.model import Model
 from sysid_core.records import LaneData, Records, Timing
@@ -20,18 +23,32 @@ LaneDensity = Callable[[np.ndarray, Any], Any]
 _FULL_GROUP = 16
 
 
-def lane_log_likelihood(model: Model, timing: Timing, theta: np.ndarray, data: LaneData) -> Any:
+class Target(Enum):
+    """Which log density, and of what."""
+
+    OF_THETA = auto()  # The likelihood, taking theta. The others take a position.
+    LIKELIHOOD = auto()
+    POSTERIOR = auto()  # Theta's own density, unnormalised.
+    SAMPLED = auto()  # The position's density, which includes the Jacobian.
+
+
+def _lane_density(
+    model: Model, timing: Timing, target: Target, point: np.ndarray, data: LaneData
+) -> Any:
+    theta = point if target is Target.OF_THETA else model.space.to_theta(point)
+    likelihood = filter_log_likelihood
+    if model.is_deterministic:
+        likelihood = deterministic_log_likelihood
+    elif model.is_noiseless:
+        likelihood = noiseless_log_likelihood
     try:
-        return filter_log_likelihood(model, timing, theta, data)
+        value = likelihood(model, timing, theta, data)
     except OutOfRangeError:
         return -math.inf
-
-
-def lane_log_posterior(model: Model, timing: Timing, position: np.ndarray, data: LaneData) -> Any:
-    """The unnormalised density of the unbounded coordinates, so with their Jacobian."""
-    theta = model.space.to_theta(position)
-    prior = model.log_prior(theta, data.samples) + model.space.log_jacobian(position)
-    value = prior + lane_log_likelihood(model, timing, theta, data)
+    if target in (Target.POSTERIOR, Target.SAMPLED):
+        value = value + model.log_prior(theta, data.samples)
+    if target is Target.SAMPLED:
+        value = value + model.space.log_jacobian(point)
     return where(value < math.inf, value, -math.inf)
 
 
@@ -68,18 +85,16 @@ def _at_each(function: LaneDensity, points: Any, data: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=64)
-def _density(lane: Callable[..., Any], model: Model, timing: Timing, compiled: bool) -> Density:
-    return Density(functools.partial(lane, model, timing), compiled and not slow_reason(model))
+def _density(model: Model, timing: Timing, target: Target, compiled: bool) -> Density:
+    lane = functools.partial(_lane_density, model, timing, target)
+    return Density(lane, compiled and not slow_reason(model))
 
 
-def likelihood_density(model: Model, records: Records, compiled: bool = True) -> Density:
+def density_of(model: Model, records: Records, target: Target, compiled: bool = True) -> Density:
     check_records(model, records)
-    return _density(lane_log_likelihood, model, records.timing, compiled)
-
-
-def posterior_density(model: Model, records: Records, compiled: bool = True) -> Density:
-    check_records(model, records)
-    return _density(lane_log_posterior, model, records.timing, compiled)
+    if model.is_noiseless and np.isnan(records.values).any():
+        raise ModelError("inverse_observation needs complete data; give the measurements a noise")
+    return _density(model, records.timing, target, compiled)
 
 
 def log_likelihood(
@@ -97,5 +112,5 @@ def log_likelihood(
     ):
         raise ValueError(f"theta of shape {theta.shape} should be ({len(records)}, ..., {size})")
     points = theta.reshape(len(records), -1, size)
-    density = likelihood_density(model, records, compiled)
+    density = density_of(model, records, Target.OF_THETA, compiled)
     return density(points, records.lane_data, np.arange(len(records))).reshape(theta.shape[:-1])

@@ -26,6 +26,9 @@ class Transform(NamedTuple):
     noise: np.ndarray
     matrix: np.ndarray | None = None
 
+    def at(self, x: np.ndarray, u: Any, t: Any) -> np.ndarray:
+        return self.apply(x[:, None], u, t)[:, 0]
+
 
 @functools.lru_cache(maxsize=256)
 def _optional_arguments(function: Callable[..., Any]) -> tuple[str, ...]:

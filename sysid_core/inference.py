@@ -1,17 +1,21 @@
-"""From a model and records to posterior draws."""
+"""From a model and records to posterior draws, or to the likelihood's peak."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from sysid_core.density import posterior_density
+from sysid_core.density import Target, density_of
 from sysid_core.errors import ModelError
 from sysid_core.model import Model
+from sysid_core.newton import Optimum
 from sysid_core.noise import MEASUREMENT, PROCESS
 from sysid_core.records import Records
 from sysid_core.samplers.driver import SamplerSettings, sample
-from sysid_core.search import find_map, find_mode
+from sysid_core.search import climb, find_mode
+
+Seed = int | Sequence[np.random.Generator]
+"""With one generator per record, a record's result does not depend on the rest of its batch."""
 
 
 @dataclass(frozen=True)
@@ -30,44 +34,29 @@ class Posterior:
 
 
 def sample_posterior(
-    model: Model,
-    records: Records,
-    settings: SamplerSettings | None = None,
-    seed: int | Sequence[np.random.Generator] = 0,
+    model: Model, records: Records, settings: SamplerSettings | None = None, seed: Seed = 0
 ) -> Posterior:
-    """Find each record's mode, then sample from there.
-
-    With one generator per record as `seed`, a record's result does not depend on the others.
-    """
-    space = model.space
-    if not len(space):
-        raise ModelError("the model has no parameters to fit")
-    generators = (
-        seed if isinstance(seed, Sequence) else np.random.default_rng(seed).spawn(len(records))
-    )
-    if len(generators) != len(records):
-        raise ValueError(f"{len(generators)} generators were given for {len(records)} records")
-    mode = find_mode(model, records, generators)
-    if not np.isfinite(mode.value).all():
-        raise ModelError(
-            "the likelihood is zero at every start that was tried: check the model against the "
-            "data, give its parameters a guess, or shorten the ODE's step"
-        )
+    """Find each record's mode, then sample from there."""
+    space, settings = model.space, settings or SamplerSettings()
+    generators = _generators(seed, records)
+    mode = _search(model, records, generators, settings.random_starts, Target.SAMPLED)
     funnel = np.zeros(len(space))
     funnel[model.variance_entries(PROCESS)], funnel[model.variance_entries(MEASUREMENT)] = 1, -1
-    density = posterior_density(model, records)
-    samples = sample(
-        density, records.lane_data, mode, generators, settings or SamplerSettings(), funnel
-    )
+    density = density_of(model, records, Target.SAMPLED)
+    samples = sample(density, records.lane_data, mode, generators, settings, funnel)
 
     position = np.ascontiguousarray(np.moveaxis(samples.position, -1, 0))
     lp = samples.log_density - space.log_jacobian(position)
+    # Scale-free priors have poles at zero variance, so their mode is that of the logarithms.
+    poles = model.priors == "scale-free"
+    height = (samples.log_density if poles else lp).reshape(len(records), -1)
     pooled = samples.position.reshape(len(records), -1, len(space))
-    best = pooled[np.arange(len(records)), np.argmax(lp.reshape(len(records), -1), axis=1)]
+    best = pooled[np.arange(len(records)), np.argmax(height, axis=1)][:, None]
+    peak = climb(model, records, best, Target.SAMPLED if poles else Target.POSTERIOR, mode.factor)
     return Posterior(
         names=space.names,
         theta=np.ascontiguousarray(np.moveaxis(space.to_theta(position), 0, -1)),
-        theta_map=find_map(model, records, best, mode.factor),
+        theta_map=_theta(model, peak.position[:, 0]),
         lp=lp,
         acceptance_rate=samples.acceptance_rate,
         r_hat=samples.r_hat,
@@ -75,3 +64,41 @@ def sample_posterior(
         converged=samples.converged,
         iterations=samples.iterations,
     )
+
+
+def maximum_likelihood(model: Model, records: Records, seed: Seed = 0) -> np.ndarray:
+    """Theta (records, parameters) at the likelihood's peak, within the priors' bounds."""
+    rough = _search(model, records, _generators(seed, records), None, Target.LIKELIHOOD)
+    peak = climb(model, records, rough.position[:, None], Target.LIKELIHOOD, rough.factor, 1e-7)
+    return _theta(model, peak.position[:, 0])
+
+
+def _theta(model: Model, position: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return np.ascontiguousarray(model.space.to_theta(position.T.copy()).T)
+
+
+def _generators(seed: Seed, records: Records) -> Sequence[np.random.Generator]:
+    if not isinstance(seed, Sequence):
+        return np.random.default_rng(seed).spawn(len(records))
+    if len(seed) != len(records):
+        raise ValueError(f"{len(seed)} generators were given for {len(records)} records")
+    return seed
+
+
+def _search(
+    model: Model,
+    records: Records,
+    generators: Sequence[np.random.Generator],
+    random_starts: int | None,
+    target: Target,
+) -> Optimum:
+    if not len(model.space):
+        raise ModelError("the model has no parameters to fit")
+    mode = find_mode(model, records, generators, random_starts, target)
+    if not np.isfinite(mode.value).all():
+        raise ModelError(
+            "the likelihood is zero at every start that was tried: check the model against the "
+            "data, give its parameters a guess, or shorten the ODE's step"
+        )
+    return mode

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sysid_core import noise
-from sysid_core.dynamics import Dynamics, LinearMap, Map, Transform
+from sysid_core.dynamics import Dynamics, LinearMap, LinearODE, Map, Transform
 from sysid_core.errors import ModelError
 from sysid_core.filters.unscented import Unscented
 from sysid_core.kernel import as_array, where
@@ -32,14 +32,15 @@ class Model:
         observation: None for all states, the names of the measured ones, a function of `x` and
             `p`, or a `LinearMap`.
         channels: The names of what a function or `LinearMap` measures.
+        inverse_observation: `x` from `y` and `p`, for measurements with no noise at all.
         inputs: The names of the control inputs, in the order of `u`.
         process_noise: "shared" adds the parameter `process_variance`, "separate" adds one per
             state. Else known variances, or a function of `p` that gives variances or a matrix.
         measurement_noise: The same, with `measurement_variance`.
         initial_state: Its mean: numbers or a function of `p`.
         initial_variance: Its variances or covariance matrix; zero if it is known exactly.
-        priors: The priors of the added variances, "paper" or "scale-free". Declare a variance
-            under `parameters` to give it another.
+        priors: The priors of the added variances, "paper" or "scale-free"; if None, the
+            first, except in `sweeps.fit`. Declare a variance under `parameters` to give it another.
         unscented: Settings of the unscented transform, used for whatever is not linear.
     """
 
@@ -48,18 +49,19 @@ class Model:
     parameters: Mapping[str, Prior | Parameter] = field(default_factory=dict)
     observation: Sequence[str] | Callable[..., Any] | Map | LinearMap | None = None
     channels: Sequence[str] | None = None
+    inverse_observation: Callable[..., Any] | None = None
     inputs: Sequence[str] = ()
     process_noise: Noise = "shared"
     measurement_noise: Noise = "shared"
     initial_state: Vector | None = None
     initial_variance: Vector | float = 0.0
-    priors: str = "paper"
+    priors: str | None = None
     unscented: Unscented = field(default_factory=Unscented)
 
     def __post_init__(self) -> None:
         if not isinstance(self.dynamics, Dynamics):
             raise ModelError("dynamics must be ODE(f), Map(f), LinearODE(A) or LinearMap(A)")
-        if self.priors not in noise.PRIOR_SETS:
+        if self.priors not in (None, *noise.PRIOR_SETS):
             raise ModelError(f"priors is {' or '.join(noise.PRIOR_SETS)}, not {self.priors!r}")
         _check_names("states", self.states)
         _check_names("channels", self.channel_names)
@@ -101,8 +103,24 @@ class Model:
         return ParameterSpace(declared | added)
 
     @property
+    def is_linear(self) -> bool:
+        parts = self.dynamics, self._observation_map
+        return all(isinstance(part, LinearMap | LinearODE) for part in parts)
+
+    @property
+    def has_uncertain_start(self) -> bool:
+        return not noise.is_zero(self.initial_variance)
+
+    @property
     def is_deterministic(self) -> bool:
-        return noise.is_zero(self.process_noise) and noise.is_zero(self.initial_variance)
+        return noise.is_zero(self.process_noise) and not self.has_uncertain_start
+
+    @property
+    def is_noiseless(self) -> bool:
+        return self.inverse_observation is not None and noise.is_zero(self.measurement_noise)
+
+    def has_default_prior(self, name: str) -> bool:
+        return name in self.space.slices and name not in self.parameters
 
     def variance_entries(self, name: str) -> slice:
         """Where theta holds the added `process_variance` or `measurement_variance`."""
@@ -115,11 +133,14 @@ class Model:
             total = total + noise.scale_free_log_prior(process, measurement, samples)
         return total
 
+    def initial_mean(self, p: Values) -> np.ndarray:
+        mean = self.initial_state
+        return as_array(mean(p) if callable(mean) else mean).ravel()
+
     def initial_moments(self, p: Values) -> tuple[np.ndarray, np.ndarray]:
-        mean, variance = (
-            x(p) if callable(x) else x for x in (self.initial_state, self.initial_variance)
-        )
-        return as_array(mean), as_covariance(variance, len(self.states))
+        variance = self.initial_variance
+        variance = variance(p) if callable(variance) else variance
+        return self.initial_mean(p), as_covariance(variance, len(self.states))
 
     def sensor(self, p: Values) -> Transform:
         size = len(self.channel_names)

@@ -18,11 +18,11 @@ PRIOR_SETS = ("paper", "scale-free")
 
 
 def variance_parameters(
-    name: str, noise: Noise, labels: Sequence[str], priors: str
+    name: str, noise: Noise, labels: Sequence[str], priors: str | None
 ) -> dict[str, Parameter]:
     if not isinstance(noise, str):
         return {}
-    prior = HalfNormal(1.0) if priors == "paper" else Flat(lower=0.0)
+    prior = Flat(lower=0.0) if priors == "scale-free" else HalfNormal(1.0)
     if noise == "shared":
         return {name: Parameter(prior)}
     if noise == "separate":

@@ -108,6 +108,11 @@ class Records:
         samples = np.isfinite(self.values).any(axis=2).sum(axis=1)
         return LaneData(rows, self.spacing, samples.astype(float))
 
+    def head(self, samples: int) -> "Records":
+        assert self.inputs is not None
+        values, times, inputs = (x[:, :samples] for x in (self.values, self.times, self.inputs))
+        return replace(self, values=values, times=times, inputs=inputs)
+
     def take(self, records: np.ndarray) -> "Records":
         assert self.inputs is not None
         times, inputs = (x if len(x) == 1 else x[records] for x in (self.times, self.inputs))

@@ -1,50 +1,87 @@
-"""Find each posterior's mode from the data and the priors alone."""
+"""Find each posterior's mode, or each likelihood's peak, from the data and the model alone."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
-from sysid_core.density import posterior_density
+from sysid_core.density import Target, density_of
+from sysid_core.kernel.trees import map_leaves
 from sysid_core.model import Model
 from sysid_core.newton import Optimum, maximize
-from sysid_core.noise import MEASUREMENT, PROCESS
+from sysid_core.noise import MEASUREMENT, PROCESS, is_zero
 from sysid_core.records import Records
 
-# The shares of the sample-to-sample scatter that each start blames on (process, measurement).
+# The shares of the sample-to-sample scatter that a start blames on (process, measurement).
 # Much process noise makes the objective smooth; little finds the other mode, if there is one.
-_NOISE_SHARES = ((1.0, 0.01), (0.05, 0.5))
+_MOSTLY_PROCESS, _MOSTLY_MEASUREMENT = (1.0, 0.01), (0.05, 0.5)
+_SHORTEST_PREFIX = 8
 
 
-def find_mode(model: Model, records: Records, generators: Sequence[np.random.Generator]) -> Optimum:
-    """The mode in the unbounded coordinates, where it is interior even if a variance's is zero."""
-    density = posterior_density(model, records)
-    starts = np.stack([_start(model, records, *shares) for shares in _NOISE_SHARES], axis=1)
-    count, size = starts.shape[1:]
-    starts = starts.reshape(-1, size)
-    found = maximize(
-        lambda points, problems: density(points, records.lane_data, problems // count),
-        starts,
-        0.1 * np.maximum(np.abs(starts), 1)[:, None] * np.eye(size),
-    )
-    best = np.arange(len(records)) * count + np.argmax(found.value.reshape(-1, count), axis=1)
-    return Optimum(*(array[best] for array in found))
+def find_mode(
+    model: Model,
+    records: Records,
+    generators: Sequence[np.random.Generator],
+    random_starts: int | None = None,
+    target: Target = Target.SAMPLED,
+) -> Optimum:
+    """The best of several climbs, in the unbounded coordinates.
 
-
-def find_map(model: Model, records: Records, start: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    """Theta at the peak of its own density, from positions nearby.
-
-    Scale-free priors have no such peak, only poles at zero variance, so there the variances'
-    logarithms keep their Jacobian.
+    Every model climbs from its guess, with two splits of the noise. A nonlinear or deterministic
+    one has false peaks, so it also climbs through growing prefixes of the record, from its guess
+    and from `random_starts` points around it (two, unless given).
     """
-    density, space = posterior_density(model, records), model.space
+    guesses = [_start(model, records, *shares) for shares in (_MOSTLY_PROCESS, _MOSTLY_MEASUREMENT)]
+    rugged = not model.is_linear or is_zero(model.process_noise)
+    if random_starts is None:
+        random_starts = 2 if rugged else 0
+    if is_zero(model.process_noise):
+        guesses[0] = _start_from_relaxed(model, records, generators, guesses[1])
+    climbs = [climb(model, records, np.stack(guesses, axis=1), target)]
+
+    if rugged or random_starts:
+        size = len(model.space)
+        kicks = np.stack([g.standard_normal((1 + random_starts, size)) for g in generators])
+        kicks[:, 0] = 0
+        starts = guesses[1][:, None] + 0.5 * kicks
+        for length in _prefixes(model, records):
+            found = climb(model, records.head(length), starts, target, tolerance=0.1, max_rounds=30)
+            starts = found.position
+        climbs.append(climb(model, records, starts, target))
+
+    found = map_leaves(lambda *parts: np.concatenate(parts, axis=1), *climbs)
+    best = np.arange(len(records)), np.argmax(found.value, axis=1)
+    return map_leaves(lambda array: array[best], found)
+
+
+def climb(
+    model: Model,
+    records: Records,
+    starts: np.ndarray,
+    target: Target,
+    factor: np.ndarray | None = None,
+    tolerance: float = 1e-3,
+    max_rounds: int = 100,
+) -> Optimum:
+    """From positions (records, starts, parameters); the result has the first two axes too."""
+    density, (count, size) = density_of(model, records, target), starts.shape[1:]
+    flat = starts.reshape(-1, size)
+    if factor is None:
+        factor = 0.1 * np.maximum(np.abs(flat), 1)[:, None] * np.eye(size)
 
     def objective(points: np.ndarray, problems: np.ndarray) -> np.ndarray:
-        value = density(points, records.lane_data, problems)
-        if model.priors == "scale-free":
-            return value
-        return value - space.log_jacobian(np.moveaxis(points, -1, 0))
+        return density(points, records.lane_data, problems // count)
 
-    return space.to_theta(maximize(objective, start, factor).position.T.copy()).T
+    found = maximize(objective, flat, factor, tolerance, max_rounds)
+    return map_leaves(lambda array: array.reshape(-1, count, *array.shape[1:]), found)
+
+
+def _prefixes(model: Model, records: Records) -> list[int]:
+    """Doubling lengths short of the whole, with a few measurements per parameter in the first."""
+    samples, channels = records.values.shape[1:]
+    shortest = max(_SHORTEST_PREFIX, 2 * len(model.space) // channels)
+    return [samples >> k for k in range(samples.bit_length(), 0, -1) if samples >> k >= shortest]
 
 
 def _start(model: Model, records: Records, process: float, measurement: float) -> np.ndarray:
@@ -52,6 +89,22 @@ def _start(model: Model, records: Records, process: float, measurement: float) -
     scatter = np.nansum(steps**2, axis=1) / np.maximum(np.isfinite(steps).sum(axis=1), 1)
     scatter = np.where(scatter > 0, scatter, 1.0)
     theta = np.repeat(model.space.guess()[:, None], len(records), axis=1)
-    theta[model.variance_entries(PROCESS)] = process * scatter
-    theta[model.variance_entries(MEASUREMENT)] = measurement * scatter
+    for name, share in ((PROCESS, process), (MEASUREMENT, measurement)):
+        if model.has_default_prior(name):
+            theta[model.variance_entries(name)] = share * scatter
     return model.space.to_position(theta).T
+
+
+@lru_cache(maxsize=16)
+def _relaxed(model: Model) -> Model:
+    return replace(model, process_noise="shared")
+
+
+def _start_from_relaxed(
+    model: Model, records: Records, generators: Sequence[np.random.Generator], start: np.ndarray
+) -> np.ndarray:
+    """Fit with process noise first, which smooths the false peaks of a pure trajectory away."""
+    relaxed = _relaxed(model)
+    shared = [relaxed.space.names.index(name) for name in model.space.names]
+    found = find_mode(relaxed, records, generators, random_starts=0)
+    return np.where(np.isfinite(found.value)[:, None], found.position[:, shared], start)

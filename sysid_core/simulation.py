@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sysid_core.checking import check_records, slow_reason
+from sysid_core.checking import check_records, is_large, untraceable_reason
 from sysid_core.dynamics import OutOfRangeError, Transform
 from sysid_core.kernel import Kernel, Rows, scan
 from sysid_core.matrices import cholesky
@@ -36,6 +36,8 @@ def simulate(
     nothing = np.broadcast_to(np.nan, (lanes, times.shape[1], len(model.channel_names)))
     records = Records(nothing, times, initial_time, inputs)
     check_records(model, records)
+    # Shocks need a Cholesky factor, which is too much code for a large state.
+    compiled = compiled and (shocks is None or not is_large(model))
     return _kernel(model, records.timing, measured, compiled)(
         np.atleast_2d(theta).astype(float, copy=False),
         records.lane_data,
@@ -47,7 +49,7 @@ def simulate(
 @functools.lru_cache(maxsize=64)
 def _kernel(model: Model, timing: Timing, measured: bool, compiled: bool) -> Kernel:
     lane = functools.partial(_run, model, timing, measured)
-    return Kernel(lane, compiled and not slow_reason(model))
+    return Kernel(lane, compiled and not untraceable_reason(model))
 
 
 def _run(
@@ -72,12 +74,12 @@ def _run(
         x = step(move, x, row)
         return x, _apply(sensor, x, row.input, row.time) if measured else x
 
-    start = model.initial_moments(p)[0] if start is None else start
+    start = model.initial_mean(p) if start is None else start
     return scan(advance, start, (data.rows, shocks))[1]
 
 
 def _apply(f: Transform, x: np.ndarray, u: Any, t: Any) -> np.ndarray:
     try:
-        return f.apply(x[:, None], u, t)[:, 0]
+        return f.at(x, u, t)
     except OutOfRangeError:
         return np.full(len(f.noise), np.nan)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sweeps.experiment import landscape
 from sweeps.experiment.condition import SAMPLER_STREAM, WINDOWS, Condition
 from sweeps.experiment.methods import BASELINES, baseline_methods, bayes_methods, bayes_paths
 from sweeps.study.schema import Study
@@ -18,12 +19,16 @@ def compute_block(
     """The variables of `describe(study, cell)`, each with realizations first."""
     condition = Condition.of(study, cell)
     records, truth = condition.data(realizations)
-    paths = {name: BASELINES[name](condition, records) for name in baseline_methods(study)}
+    paths = {
+        name: BASELINES[name](condition, records, realizations) for name in baseline_methods(study)
+    }
     results = {
         "converged": np.ones(len(records), dtype=bool),
         "observed_data/y": records.values,
         "observed_data/t": np.broadcast_to(records.times, records.values.shape[:2]),
     }
+    if study.landscape:
+        results["landscape/cost"] = landscape.costs(condition, records)
     if bayes_methods(study):
         generators = condition.generators(realizations, SAMPLER_STREAM)
         posterior = sample_posterior(condition.model, records, condition.sampler, generators)

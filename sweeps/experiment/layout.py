@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from sweeps.experiment import catalogue
+from sweeps.experiment import catalogue, landscape
 from sweeps.experiment.condition import WINDOWS, Condition
 from sweeps.experiment.methods import BASELINES, BAYES, bayes_methods
 from sweeps.study.schema import Study
+from sysid_core.checking import slow_reason
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,9 @@ _ALWAYS = {
     "converged": Variable((), "Whether the chains met the R-hat and ESS limits", "bool"),
     "observed_data/y": Variable(("sample", "channel"), "The noisy data"),
     "observed_data/t": Variable(("sample",), "The times of the data"),
+}
+_LANDSCAPE = {
+    "landscape/cost": Variable(("objective", "first", "second"), "Negative log likelihood"),
 }
 _BAYESIAN = {
     "coverage": Variable(("window",), "Share of the truth inside the 95% predictive band"),
@@ -58,12 +62,20 @@ def describe(study: Study, cell: Mapping[str, Any]) -> Layout:
         "sample": list(range(condition.n)),
         "channel": list(condition.true_model.channel_names),
     }
+    notes = []
+    uses_model = bayes_methods(study) or "trajectory_fit" in study.methods
+    if uses_model and (reason := slow_reason(condition.model)):
+        notes.append(f"The model runs on the array path, which is much slower: {reason}.")
+    variables = dict(_ALWAYS)
+    if study.landscape:
+        variables |= _LANDSCAPE
+        coords |= landscape.coordinates(condition)
     if not bayes_methods(study):
-        return Layout(_ALWAYS, coords)
+        return Layout(variables, coords, notes)
     sampler = condition.sampler
     coords |= {
         "chain": list(range(sampler.chains)),
         "draw": list(range(sampler.draws // sampler.chains)),
         "parameter": condition.model.space.names,
     }
-    return Layout(_ALWAYS | _BAYESIAN, coords)
+    return Layout(variables | _BAYESIAN, coords, notes)

@@ -45,7 +45,9 @@ def _not_boolean(value: Any) -> Any:
 Integer = Annotated[int, BeforeValidator(_not_boolean)]
 Real = Annotated[float, BeforeValidator(_not_boolean), Field(allow_inf_nan=False)]
 Name = Annotated[str, Field(min_length=1, max_length=1000)]
-State = Annotated[list[Real], Field(min_length=1, max_length=10_000)]
+State = Annotated[tuple[Real, ...], Field(min_length=1, max_length=10_000)]
+Variance = Annotated[Real, Field(ge=0, le=1e24)]
+Noise = Literal["shared", "separate"] | Variance
 
 
 class Table(BaseModel):
@@ -65,8 +67,17 @@ class System(Table):
     duration: Real | None = Field(
         default=None, gt=0, le=1e12, description="The time that the n samples span."
     )
-    process_variance: Real = Field(
-        default=0.0, ge=0, le=1e24, description="Variance of the noise added to the true state."
+    interval: Real | None = Field(
+        default=None, gt=0, le=1e12, description="The time between samples, in place of duration."
+    )
+    process_variance: Variance = Field(
+        default=0.0, description="Variance of the noise added to the true state."
+    )
+    step: Real | None = Field(
+        default=None, gt=0, le=1e12, description="Longest RK4 step in making the true trajectory."
+    )
+    prediction_state: State | None = Field(
+        default=None, description="Score prediction from this initial state, not onward in time."
     )
 
 
@@ -74,7 +85,9 @@ class Model(Table):
     """The model that is fitted to the data."""
 
     name: Name = Field(default="linear", description="The model that is fitted.")
-    priors: Literal["paper", "scale-free"] = Field(default="paper", description="The prior set.")
+    priors: Literal["paper", "scale-free"] | None = Field(
+        default=None, description="Priors of the noise variances; the model's own if left out."
+    )
     state_dimension: Integer | None = Field(
         default=None, ge=1, le=10_000, description="Number of states; the system's if left out."
     )
@@ -84,19 +97,39 @@ class Model(Table):
     initial_time: Real | None = Field(
         default=None, ge=-1e12, le=1e12, description="The time of the initial state."
     )
+    process_noise: Noise | None = Field(
+        default=None, description="One unknown variance, one per state, or a known variance."
+    )
+    measurement_noise: Noise | None = Field(
+        default=None, description="One unknown variance, one per channel, or a known variance."
+    )
+    step: Real | None = Field(default=None, gt=0, le=1e12, description="An ODE's longest step.")
+    integrator: Literal["rk4", "euler"] | None = Field(default=None, description="An ODE's solver.")
+    degree: Integer | None = Field(
+        default=None, ge=1, le=9, description="Highest degree of the polynomial model."
+    )
+    laplace_scale: Real | None = Field(
+        default=None, gt=0, le=1e12, description="Scale of the polynomial coefficients' prior."
+    )
+    alpha: Real | None = Field(default=None, ge=1e-6, le=10, description="Sigma points' spread.")
+    beta: Real | None = Field(default=None, ge=0, le=100, description="The UKF's beta.")
+    kappa: Real | None = Field(default=None, gt=-1, le=100, description="The UKF's kappa.")
 
 
 class Sampler(Table):
-    """Delayed-rejection adaptive Metropolis, and when a posterior counts as converged."""
+    """The MCMC sampler, and when a posterior counts as converged."""
 
     draws: Integer = Field(
         default=1000, ge=4, le=1_000_000, description="Kept draws per realization, over all chains."
     )
     chains: Integer = Field(default=4, ge=1, le=256, description="Chains per realization.")
-    warmup: Integer = Field(
-        default=2000, ge=0, le=100_000_000, description="Discarded iterations per chain."
+    method: Literal["mixture", "dram"] = Field(default="mixture", description="The MCMC algorithm.")
+    warmup: Integer | None = Field(
+        default=None, ge=0, le=100_000_000, description="Discarded iterations per chain."
     )
-    thin: Integer = Field(default=16, ge=1, le=1_000_000, description="Iterations per kept draw.")
+    thin: Integer | None = Field(
+        default=None, ge=1, le=1_000_000, description="Iterations per kept draw."
+    )
     max_extensions: Integer = Field(
         default=6, ge=0, le=20, description="How often unmixed chains may double their thinning."
     )
@@ -106,11 +139,43 @@ class Sampler(Table):
     min_ess: Real = Field(
         default=100.0, ge=0, le=1e6, description="Smallest bulk ESS that counts as converged."
     )
+    random_starts: Integer | None = Field(
+        default=None, ge=0, le=1000, description="Random starts in the search for the mode."
+    )
     adapt_after: Integer = Field(
         default=200, ge=1, le=100_000_000, description="Iterations before the proposal adapts."
     )
     second_stage_scale: Real = Field(
         default=0.01, gt=0, le=1, description="Factor on the second proposal's covariance."
+    )
+
+
+class Sindy(Table):
+    """The `sindy` baseline. What is left out is chosen from each realization's own data."""
+
+    degree: Integer | None = Field(
+        default=None, ge=1, le=9, description="The library's degree; the model's, or 3."
+    )
+    threshold: Real | None = Field(
+        default=None, ge=0, le=1e12, description="Smaller coefficients are dropped."
+    )
+    derivative: Literal["finite-difference", "total-variation"] | None = Field(
+        default=None, description="How rates of change are estimated."
+    )
+    regularization: Real | None = Field(
+        default=None, gt=0, le=1e12, description="Weight of the total-variation penalty."
+    )
+
+
+class Landscape(Table):
+    """Map the paper's three objectives over two of the model's parameters."""
+
+    parameters: tuple[Name, Name] = Field(description="The two parameters.")
+    lower: tuple[Real, Real] = Field(description="Their smallest values.")
+    upper: tuple[Real, Real] = Field(description="Their largest values.")
+    points: Integer = Field(default=101, ge=3, le=1001, description="Values of each.")
+    process_variance: Real | None = Field(
+        default=None, gt=0, le=1e24, description="Assumed by the objectives; sigma^2 if left out."
     )
 
 
@@ -176,6 +241,8 @@ class Study(Table):
     system: System = Field(default_factory=System, description="The true system.")
     model: Model = Field(default_factory=Model, description="The fitted model.")
     sampler: Sampler = Field(default_factory=Sampler, description="The MCMC sampler.")
+    sindy: Sindy = Field(default_factory=Sindy, description="The SINDy baseline.")
+    landscape: Landscape | None = Field(default=None, description="Objective landscapes to map.")
     grid: Grid = Field(description="The conditions to sweep over.")
     output: Output = Field(default_factory=Output, description="What is stored.")
 
@@ -233,9 +300,10 @@ class Study(Table):
 def _sweepable_settings() -> dict[str, Any]:
     """The type, with its bounds, of each scalar setting that can change a result."""
     fields = {"seed": Study.model_fields["seed"]}
-    for prefix, table in (("system", System), ("model", Model), ("sampler", Sampler)):
+    tables = {"system": System, "model": Model, "sampler": Sampler, "sindy": Sindy}
+    for prefix, table in tables.items():
         for name, field in table.model_fields.items():
-            if name not in ("parameters", "initial_state"):
+            if name not in ("parameters", "initial_state", "prediction_state"):
                 fields[f"{prefix}.{name}"] = field
     return {key: Annotated[(f.annotation, *f.metadata, key)] for key, f in fields.items()}
 

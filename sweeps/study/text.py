@@ -23,11 +23,11 @@ def read_text(path: Path) -> str:
     except OSError as error:
         raise SweepError(f"Cannot read {path}: {error.strerror}.") from None
     if len(raw) > MAX_BYTES:
-        raise SweepError(f"{path} is over 1 MB, so it is no study file. Check the path.")
+        raise SweepError(f"{path} is over 1 MB, so it is no study or model file. Check the path.")
     try:
         text = _decode(raw, path)
     except UnicodeDecodeError:
-        raise SweepError(f"{path} is not a text file. Save the study as UTF-8.") from None
+        raise SweepError(f"{path} is not a text file. Save it as UTF-8.") from None
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 

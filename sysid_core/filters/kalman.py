@@ -10,5 +10,4 @@ from sysid_core.matrices import mirror
 def linear_moments(state: Gaussian, f: Transform, u: Any, t: Any) -> Moments:
     assert f.matrix is not None
     cross = f.matrix @ state.covariance
-    mean = f.apply(state.mean[:, None], u, t)[:, 0]
-    return Moments(mean, mirror(f.noise + cross @ f.matrix.T), cross)
+    return Moments(f.at(state.mean, u, t), mirror(f.noise + cross @ f.matrix.T), cross)

@@ -32,7 +32,7 @@ class SamplerSettings:
     with twice the thinning, at most `max_extensions` times.
     """
 
-    method: str = "dram"
+    method: str = "mixture"
     draws: int = 1000
     chains: int = 4
     warmup: int | None = None
@@ -40,6 +40,7 @@ class SamplerSettings:
     max_extensions: int = 6
     max_r_hat: float = 1.05
     min_ess: float = 100.0
+    random_starts: int | None = None
     adapt_after: int = 200
     second_stage_scale: float = 0.01
 

@@ -2,12 +2,17 @@
 
 from collections.abc import Callable
 
-from sysid_core.systems.pendulum import linear_pendulum, nonlinear_pendulum
+from sysid_core.systems.lorenz import lorenz
+from sysid_core.systems.pendulum import linear_pendulum, nonlinear_pendulum, oscillator
 from sysid_core.systems.system import System
+from sysid_core.systems.van_der_pol import van_der_pol
 
 SYSTEMS: dict[str, Callable[[], System]] = {
     "linear-pendulum": linear_pendulum,
     "nonlinear-pendulum": nonlinear_pendulum,
+    "oscillator": oscillator,
+    "van-der-pol": van_der_pol,
+    "lorenz": lorenz,
 }
 
 __all__ = ["SYSTEMS", "System"]

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from sysid_core.dynamics import ODE
+from sysid_core.dynamics import ODE, LinearODE
 from sysid_core.model import Model
 from sysid_core.parameters import Values
-from sysid_core.priors import LogNormal
+from sysid_core.priors import Flat, LogNormal
 from sysid_core.systems.system import System
 
 
@@ -32,3 +32,14 @@ def linear_pendulum() -> System:
 
 def nonlinear_pendulum() -> System:
     return _pendulum(np.sin, [2.5, 0.0])
+
+
+def oscillator() -> System:
+    """The linear pendulum with its matrix's two non-zero entries as the parameters."""
+    model = Model(
+        states=["angle", "velocity"],
+        parameters={"theta1": Flat(), "theta2": Flat()},
+        dynamics=LinearODE(lambda p: [[0, p.theta1], [p.theta2, 0]]),
+        initial_state=[0.1, -0.5],
+    )
+    return System(model, {"theta1": 1.0, "theta2": -9.81}, duration=4.0)

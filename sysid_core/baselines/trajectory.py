@@ -1,0 +1,33 @@
+"""Least squares of one noise-free trajectory against the data (the paper's equation 2)."""
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+
+from sysid_core.inference import Seed, maximum_likelihood
+from sysid_core.model import Model
+from sysid_core.noise import MEASUREMENT, PROCESS
+from sysid_core.records import Records
+
+
+def trajectory_fit(model: Model, records: Records, seed: Seed = 0) -> tuple[Model, np.ndarray]:
+    """The model without process noise, and its best theta (records, parameters).
+
+    That is the maximum of the no-process-noise likelihood, so only the priors' bounds count.
+    """
+    rigid = _without_process_noise(model)
+    return rigid, maximum_likelihood(rigid, records, seed)
+
+
+@functools.lru_cache(maxsize=16)
+def _without_process_noise(model: Model) -> Model:
+    others = {n: p for n, p in model.parameters.items() if n not in (PROCESS, MEASUREMENT)}
+    return replace(
+        model,
+        parameters=others,
+        process_noise=0.0,
+        measurement_noise="shared",
+        inverse_observation=None,
+        initial_variance=0.0,
+    )

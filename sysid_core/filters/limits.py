@@ -1,0 +1,78 @@
+"""The likelihood when one of the two noises is absent (Galioto and Gorodetsky, 2020)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sysid_core.dynamics import Transform, call
+from sysid_core.filters.gaussian import Evidence, Gaussian, Moments, condition
+from sysid_core.filters.likelihood import moments_of
+from sysid_core.kernel import as_array, scan, where
+from sysid_core.matrices import cholesky
+from sysid_core.model import Model
+from sysid_core.records import LaneData, Row, Timing
+
+_RELATIVE_STEP = 1e-5
+
+
+def deterministic_log_likelihood(
+    model: Model, timing: Timing, theta: np.ndarray, data: LaneData
+) -> Any:
+    """No process noise: the measurements scatter around one trajectory (theorem 2)."""
+    p = model.space.named(theta)
+    step, sensor = model.stepper(p, data.spacing, timing), model.sensor(p)
+
+    def advance(carried: tuple[np.ndarray, Evidence], row: Row) -> tuple[Any, None]:
+        x = step(lambda x, f, u, t: f.at(x, u, t), carried[0], row)
+        expected = Gaussian(sensor.at(x, row.input, row.time), sensor.noise)
+        return (x, _weigh(expected, row.value, carried[1])), None
+
+    (_, evidence), _ = scan(advance, (model.initial_mean(p), Evidence()), data.rows)
+    return evidence.log_likelihood()
+
+
+def noiseless_log_likelihood(
+    model: Model, timing: Timing, theta: np.ndarray, data: LaneData
+) -> Any:
+    """Exact, invertible measurements: each step starts afresh from the data (theorem 3)."""
+    p, inverse = model.space.named(theta), model.inverse_observation
+    step = model.stepper(p, data.spacing, timing)
+    assert inverse is not None
+    initial = Gaussian(*model.initial_moments(p))
+
+    def advance(carried: tuple[np.ndarray, Any, Evidence, Any], row: Row) -> tuple[Any, None]:
+        previous, is_first, evidence, log_volume = carried
+
+        def predict(_: Gaussian, f: Transform, u: Any, t: Any) -> Gaussian:
+            from_data = Gaussian(f.at(previous, u, t), f.noise)
+            if not model.has_uncertain_start:
+                return from_data
+            return where(is_first, Gaussian(*moments_of(model, initial, f, u, t)[:2]), from_data)
+
+        def state_of(y: np.ndarray) -> np.ndarray:
+            return call(inverse, y.copy(), p, u=row.input, t=row.time).ravel()
+
+        x = state_of(row.value)
+        evidence = _weigh(step(predict, initial, row), x, evidence)
+        return (x, 0.0, evidence, log_volume + _log_volume(state_of, row.value)), None
+
+    (*_, evidence, log_volume), _ = scan(advance, (initial.mean, 1.0, Evidence(), 0.0), data.rows)
+    value = evidence.log_likelihood() + log_volume
+    return where(value < np.inf, value, -np.inf)
+
+
+def _weigh(expected: Gaussian, values: np.ndarray, evidence: Evidence) -> Evidence:
+    """Add the density of `values`: conditioning, with no state to update."""
+    nothing = Gaussian(np.zeros(0), np.zeros((0, 0)))
+    return condition(nothing, Moments(*expected, np.zeros((len(values), 0))), values, evidence)[1]
+
+
+def _log_volume(function: Callable[[np.ndarray], np.ndarray], y: np.ndarray) -> Any:
+    """log |det| of the function's Jacobian at y, by central differences."""
+    columns = []
+    for value, axis in zip(y, np.eye(len(y)), strict=True):
+        h = _RELATIVE_STEP * where(value == 0, 1.0, abs(value))
+        columns.append((function(y + h * axis) - function(y - h * axis)) / (2 * h))
+    jacobian = as_array(columns)
+    return np.log(np.diagonal(cholesky(jacobian @ jacobian.T))).sum()

@@ -1,0 +1,27 @@
+"""The Lorenz 63 system, started on its attractor."""
+
+from typing import Any
+
+import numpy as np
+
+from sysid_core.dynamics import ODE
+from sysid_core.model import Model
+from sysid_core.parameters import Values
+from sysid_core.priors import Flat
+from sysid_core.systems.system import System
+
+
+def _slope(state: np.ndarray, p: Values) -> list[Any]:
+    x, y, z = state
+    return [p.sigma * (y - x), x * (p.rho - z) - y, x * y - p.beta * z]
+
+
+def lorenz() -> System:
+    model = Model(
+        states=["x", "y", "z"],
+        parameters={"sigma": Flat(), "rho": Flat(), "beta": Flat()},
+        dynamics=ODE(_slope, step=0.02),
+        process_noise="separate",
+        initial_state=[2.0181, 3.5065, 11.8044],
+    )
+    return System(model, {"sigma": 10.0, "rho": 28.0, "beta": 8 / 3}, duration=10.0, step=1e-3)
