@@ -7,6 +7,7 @@ import numpy as np
 
 from sysid_core.density import Target, density_of
 from sysid_core.errors import ModelError
+from sysid_core.evaluations import RunAll
 from sysid_core.model import Model
 from sysid_core.newton import Optimum
 from sysid_core.noise import MEASUREMENT, PROCESS
@@ -31,12 +32,17 @@ class Posterior:
     ess_bulk: np.ndarray  # (record, parameter)
     converged: np.ndarray  # (record,)
     iterations: np.ndarray  # (record,): of one chain, warm-up included
+    importance_ess: np.ndarray | None = None  # (record,): of the emulator's proposals
 
 
 def sample_posterior(
-    model: Model, records: Records, settings: SamplerSettings | None = None, seed: Seed = 0
+    model: Model,
+    records: Records,
+    settings: SamplerSettings | None = None,
+    seed: Seed = 0,
+    run_all: RunAll | None = None,
 ) -> Posterior:
-    """Find each record's mode, then sample from there."""
+    """Find each record's mode, then sample from there. Only the emulator uses `run_all`."""
     space, settings = model.space, settings or SamplerSettings()
     generators = _generators(seed, records)
     mode = _search(model, records, generators, settings.random_starts, Target.SAMPLED)

@@ -11,7 +11,8 @@ from sweeps.errors import SweepError
 from sweeps.execution.cluster import check_choice, local_workers
 from sweeps.execution.progress import duration
 from sweeps.execution.runner import count_missing
-from sweeps.execution.task import compute
+from sweeps.execution.task import compute, useful_workers
+from sweeps.experiment.spreading import emulator_seconds, spreads_evaluations
 from sweeps.store.creation import existing_store
 from sweeps.store.format import Location
 from sweeps.store.plan import plan_store
@@ -40,9 +41,11 @@ class Estimate:
         study, size = self.study, self.disk_bytes
         grid = " x ".join(f"{len(values):,} {axis}" for axis, values in study.axes.items())
         disk = f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{max(size / 1e6, 0.1):.1f} MB"
+        timed = f"{self.timed_realizations} realizations"
+        timed = "single likelihoods" if spreads_evaluations(study) else timed
         timing = (
             f"about {duration(self.seconds)} on {self.workers} worker(s), plus start-up "
-            f"(from {self.timed_realizations} realizations timed here)"
+            f"(from {timed} timed here)"
         )
         return "\n".join(
             [
@@ -71,7 +74,7 @@ def estimate(
     plan = plan_store(study)
     root = None if store is None else existing_store(store, study)
     missing, tasks = count_missing(study, root, plan.block_size, retry_failed=retry_failed)
-    workers = local_workers(workers, tasks)
+    workers = local_workers(workers, useful_workers(study, tasks))
     count = min(TIMED_REALIZATIONS, plan.block_size, study.grid.realizations)
     costs = _seconds_per_realization(study, count) if missing else []
     seconds = mean(costs) * missing / workers if costs else 0.0
@@ -84,6 +87,9 @@ def _seconds_per_realization(study: Study, count: int) -> list[float]:
     costs: list[float] = []
     with threadpool_limits(1):
         for cell in _spread_cells(study):
+            if study.at(cell).sampler.method == "emulator":
+                costs.append(emulator_seconds(study, cell))
+                continue
             compute(study, cell, [0])  # Compiles the cell's kernel, which a run pays only once.
             start = time.perf_counter()
             result = compute(study, cell, range(count))

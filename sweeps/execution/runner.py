@@ -14,7 +14,7 @@ from distributed import Client, Future, KilledWorker, as_completed
 from sweeps.errors import SweepError
 from sweeps.execution.cluster import check_choice, connect
 from sweeps.execution.progress import ProgressBar, Reporter
-from sweeps.execution.task import run_block
+from sweeps.execution.task import run_block, useful_workers
 from sweeps.store.blocks import Block, BlockWriter, is_missing, missing_blocks
 from sweeps.store.creation import existing_store, prepare_store
 from sweeps.store.format import STATUS, Location, array_at
@@ -60,7 +60,7 @@ def run(
         if missing:
             for note in plan.notes:
                 reporter.say(note)
-            with connect(workers, scheduler, client, tasks) as connected:
+            with connect(workers, scheduler, client, useful_workers(study, tasks)) as connected:
                 root = prepare_store(store, study, plan)
                 _announce(connected, reporter)
                 blocks = missing_blocks(root, study, plan, retry_failed=retry_failed)

@@ -8,13 +8,14 @@ import numpy as np
 from sweeps.experiment import landscape
 from sweeps.experiment.condition import SAMPLER_STREAM, WINDOWS, Condition
 from sweeps.experiment.methods import BASELINES, baseline_methods, bayes_methods, bayes_paths
+from sweeps.experiment.spreading import Mapper, through
 from sweeps.study.schema import Study
 from sysid_core import sample_posterior
 from sysid_core.estimators import band_coverage, mean_squared_error
 
 
 def compute_block(
-    study: Study, cell: Mapping[str, Any], realizations: Sequence[int]
+    study: Study, cell: Mapping[str, Any], realizations: Sequence[int], mapper: Mapper = map
 ) -> dict[str, np.ndarray]:
     """The variables of `describe(study, cell)`, each with realizations first."""
     condition = Condition.of(study, cell)
@@ -31,7 +32,12 @@ def compute_block(
         results["landscape/cost"] = landscape.costs(condition, records)
     if bayes_methods(study):
         generators = condition.generators(realizations, SAMPLER_STREAM)
-        posterior = sample_posterior(condition.model, records, condition.sampler, generators)
+        run_all = through(mapper, study, dict(cell))
+        posterior = sample_posterior(
+            condition.model, records, condition.sampler, generators, run_all
+        )
+        if posterior.importance_ess is not None:
+            results["sample_stats/importance_ess"] = posterior.importance_ess
         estimates, band = bayes_paths(condition, posterior.theta, posterior.theta_map)
         paths |= estimates
         results |= {

@@ -134,6 +134,8 @@ def configured(model: Model, settings: schema.Model, true_start: tuple[float, ..
                 raise SweepError(f"model.{key}: only the polynomial model has it; remove it")
     if settings.state_dimension not in (None, len(model.states)):
         raise SweepError(f"model.state_dimension: this model has {len(model.states)} states")
+    if settings.measurement_noise == "known":
+        raise SweepError('model.measurement_noise: "known" needs a study\'s sigma; give a variance')
     changes: dict[str, Any] = _given(settings, "priors", "process_noise", "measurement_noise")
     start = settings.initial_state or (None if callable(model.initial_state) else true_start)
     if start is not None:

@@ -70,6 +70,10 @@ class Condition:
         other = self.study.system.prediction_state
         if other is None:
             return [Leg(self.true_start, self._times(2 * self.n))]
+        if isinstance(other, str):
+            if self.system.alternate_state is None:
+                raise SweepError("system.prediction_state: this system has no alternate; list one")
+            other = tuple(self.system.alternate_state)
         if len(other) != len(self.true_start):
             raise SweepError(f"system.prediction_state: give {len(self.true_start)} values")
         return [Leg(start, self.sample_times) for start in (self.true_start, np.array(other))]
@@ -78,9 +82,11 @@ class Condition:
     def model(self) -> Model:
         if self.study.model.initial_time not in (None, 0):
             raise SweepError("model.initial_time: a study's system starts at time 0; leave it out")
-        true = self.true_model
+        true, settings = self.true_model, self.study.model
+        if settings.measurement_noise == "known":
+            settings = settings.model_copy(update={"measurement_noise": self.sigma**2})
         model = catalogue.fitted_model(
-            self.study.model, true.states, true.channel_names, self.true_start.tolist()
+            settings, true.states, true.channel_names, self.true_start.tolist()
         )
         if len(self.legs) > 1 and len(model.states) != len(true.states):
             raise SweepError("system.prediction_state: the model must have the system's states")

@@ -73,6 +73,8 @@ def describe(study: Study, cell: Mapping[str, Any]) -> Layout:
     if not bayes_methods(study):
         return Layout(variables, coords, notes)
     sampler = condition.sampler
+    if sampler.method == "emulator":
+        variables["sample_stats/importance_ess"] = Variable((), "Importance ESS of the proposals")
     coords |= {
         "chain": list(range(sampler.chains)),
         "draw": list(range(sampler.draws // sampler.chains)),

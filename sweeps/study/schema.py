@@ -76,8 +76,9 @@ class System(Table):
     step: Real | None = Field(
         default=None, gt=0, le=1e12, description="Longest RK4 step in making the true trajectory."
     )
-    prediction_state: State | None = Field(
-        default=None, description="Score prediction from this initial state, not onward in time."
+    prediction_state: State | Literal["alternate"] | None = Field(
+        default=None,
+        description="Score prediction from this initial state, or the system's alternate one.",
     )
 
 
@@ -100,8 +101,9 @@ class Model(Table):
     process_noise: Noise | None = Field(
         default=None, description="One unknown variance, one per state, or a known variance."
     )
-    measurement_noise: Noise | None = Field(
-        default=None, description="One unknown variance, one per channel, or a known variance."
+    measurement_noise: Literal["shared", "separate", "known"] | Variance | None = Field(
+        default=None,
+        description='One unknown variance, one per channel, a variance, or "known" for sigma^2.',
     )
     step: Real | None = Field(default=None, gt=0, le=1e12, description="An ODE's longest step.")
     integrator: Literal["rk4", "euler"] | None = Field(default=None, description="An ODE's solver.")
@@ -123,7 +125,9 @@ class Sampler(Table):
         default=1000, ge=4, le=1_000_000, description="Kept draws per realization, over all chains."
     )
     chains: Integer = Field(default=4, ge=1, le=256, description="Chains per realization.")
-    method: Literal["mixture", "dram"] = Field(default="mixture", description="The MCMC algorithm.")
+    method: Literal["mixture", "dram", "emulator"] = Field(
+        default="mixture", description="The MCMC algorithm."
+    )
     warmup: Integer | None = Field(
         default=None, ge=0, le=100_000_000, description="Discarded iterations per chain."
     )

@@ -1,6 +1,6 @@
 """A true system: a model together with the values that make its data."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from sysid_core.model import Model
@@ -15,3 +15,5 @@ class System:
     duration: float | None
     step: float | None = None
     """A finer step than the model's, so that a fit does not share the truth's solver error."""
+    alternate_state: Sequence[float] | None = None
+    """A second initial state, to predict from."""
