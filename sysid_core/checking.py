@@ -60,14 +60,15 @@ def check_model(model: Model) -> None:
     for name, function, attempt, shapes in trials:
         try:
             with np.errstate(all="ignore"):
-                shape = attempt().shape
+                result, again = attempt(), attempt()
         except Exception as error:
             place = locate(error) or _definition(function)
             raise ModelError(f"{place}: {name} raised {type(error).__name__}: {error}") from error
-        if shape not in shapes:
-            raise ModelError(
-                f"{_definition(function)}: {name} gives shape {shape}, but should give {shapes[0]}"
-            )
+        place = f"{_definition(function)}: {name}"
+        if result.shape not in shapes:
+            raise ModelError(f"{place} gives shape {result.shape}, but should give {shapes[0]}")
+        if not np.array_equal(result, again, equal_nan=True):
+            raise ModelError(f"{place} differs from call to call; leave the noise to the model")
 
 
 def is_large(model: Model) -> bool:
@@ -100,8 +101,8 @@ def untraceable_reason(model: Model) -> str | None:
 
 def locate(error: BaseException) -> str | None:
     """The innermost line of the user's own code that the error passed through."""
-    frames = traceback.extract_tb(error.__traceback__)
-    own = [frame for frame in frames if not frame.filename.startswith((*_LIBRARIES, "<frozen"))]
+    frames = traceback.extract_tb(error.__traceback__)[1:]
+    own = [frame for frame in frames if not frame.filename.startswith((*_LIBRARIES, "<"))]
     return f"{own[-1].filename}, line {own[-1].lineno}" if own else None
 
 
@@ -127,7 +128,7 @@ def _trials(model: Model, theta: np.ndarray, x: np.ndarray, u: Any, t: Any) -> I
     d, m, p = len(model.states), len(model.channel_names), model.space.named(theta)
 
     def trial(name: str, function: Any, shapes: list[tuple[int, ...]], *arguments: Any) -> _Trial:
-        return name, function, lambda: call(function, *arguments, p, u=u, t=t), shapes
+        return name, function, lambda: call(function, *map(np.copy, arguments), p, u=u, t=t), shapes
 
     for name, shapes in _array_fields(d, m).items():
         if callable(getattr(model, name)):
@@ -144,4 +145,4 @@ def _trials(model: Model, theta: np.ndarray, x: np.ndarray, u: Any, t: Any) -> I
                 yield trial(f"the offset of the {name}", part.offset, _vector(size))
         elif isinstance(part, Map | ODE) or callable(part):
             function = part.function if isinstance(part, Map | ODE) else part
-            yield trial(f"the {name}", function, _vector(size), x.copy())
+            yield trial(f"the {name}", function, _vector(size), x)

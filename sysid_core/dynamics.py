@@ -37,7 +37,10 @@ def _optional_arguments(function: Callable[..., Any]) -> tuple[str, ...]:
 
 def call(function: Callable[..., Any], *arguments: Any, u: Any = None, t: Any = None) -> np.ndarray:
     optional = {name: u if name == "u" else t for name in _optional_arguments(function)}
-    return as_array(function(*arguments, **optional))
+    result = function(*arguments, **optional)
+    if result is None:
+        raise TypeError("it returns nothing; end it with a return statement")
+    return as_array(result)
 
 
 def call_on_points(
