@@ -34,7 +34,7 @@ from sweeps.study.axes import flatten
 from sweeps.study.schema import Study
 
 PACKAGES = ("sysid-sweeps", "numpy", "scipy", "llvmlite", "dask", "distributed", "xarray", "zarr")
-FREE_TO_CHANGE = ("name", "description", "output.block_size")
+FREE_TO_CHANGE = ("name", "description", "output.block_size", "output.close_ups")
 FILL_VALUES = {"f": np.nan, "c": complex(np.nan, np.nan), "i": -1, "u": 0, "b": False, "U": ""}
 
 

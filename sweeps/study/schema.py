@@ -215,6 +215,16 @@ class Grid(Table):
         return {"n": self.n, "sigma": self.sigma, "realizations": self.realizations} | self.further
 
 
+def _close_up(cell: Any) -> Any:
+    """Not checked against the grid, which may be overridden without these cells."""
+    if not isinstance(cell, Mapping):
+        raise ValueError("write each cell as a table, as in [{n = 8, sigma = 0.01}]")
+    pick = cell.get("realization", 0)
+    if pick not in ("best", "median", "worst") and not (type(pick) is int and pick >= 0):
+        raise ValueError(f'realization is a number, "best", "median" or "worst", not {pick!r}')
+    return flatten(cell)
+
+
 class Output(Table):
     """What is stored, and in what pieces. No setting here changes a value."""
 
@@ -223,6 +233,9 @@ class Output(Table):
     )
     block_size: Integer = Field(
         default=100, ge=1, le=100_000, description="Realizations per task and per stored chunk."
+    )
+    close_ups: list[Annotated[dict[str, int | Real | str], BeforeValidator(_close_up)]] = Field(
+        default_factory=list, max_length=100, description="The cells that `sweeps plot` zooms into."
     )
 
     @field_validator("keep_chains", mode="before")
