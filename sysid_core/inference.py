@@ -2,21 +2,29 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
+from sysid_core.checking import slow_reason
 from sysid_core.density import Target, density_of
 from sysid_core.errors import ModelError
-from sysid_core.evaluations import RunAll
+from sysid_core.evaluations import ExactDensity, RunAll
+from sysid_core.kernel.trees import map_leaves
 from sysid_core.model import Model
 from sysid_core.newton import Optimum
 from sysid_core.noise import MEASUREMENT, PROCESS
 from sysid_core.records import Records
-from sysid_core.samplers.driver import SamplerSettings, sample
+from sysid_core.samplers.driver import SamplerSettings, Samples, sample
+from sysid_core.samplers.emulator import Emulated, sample_by_emulator
+from sysid_core.screening import find_costly_mode
 from sysid_core.search import climb, find_mode
 
 Seed = int | Sequence[np.random.Generator]
 """With one generator per record, a record's result does not depend on the rest of its batch."""
+
+_NO_PARAMETERS = "the model has no parameters to fit"
 
 
 @dataclass(frozen=True)
@@ -45,31 +53,72 @@ def sample_posterior(
     """Find each record's mode, then sample from there. Only the emulator uses `run_all`."""
     space, settings = model.space, settings or SamplerSettings()
     generators = _generators(seed, records)
-    mode = _search(model, records, generators, settings.random_starts, Target.SAMPLED)
-    funnel = np.zeros(len(space))
-    funnel[model.variance_entries(PROCESS)], funnel[model.variance_entries(MEASUREMENT)] = 1, -1
-    density = density_of(model, records, Target.SAMPLED)
-    samples = sample(density, records.lane_data, mode, generators, settings, funnel)
-
+    if not len(space):
+        raise ModelError(_NO_PARAMETERS)
+    if settings.method == "emulator":
+        each = [
+            _emulate(ExactDensity(model, records.take(np.array([k])), run_all), settings, generator)
+            for k, generator in enumerate(generators)
+        ]
+        samples, importance_ess, peak = map_leaves(lambda *parts: np.concatenate(parts), *each)
+    else:
+        importance_ess = None
+        samples, peak = _run_chains(model, records, settings, generators)
     position = np.ascontiguousarray(np.moveaxis(samples.position, -1, 0))
-    lp = samples.log_density - space.log_jacobian(position)
-    # Scale-free priors have poles at zero variance, so their mode is that of the logarithms.
-    poles = model.priors == "scale-free"
-    height = (samples.log_density if poles else lp).reshape(len(records), -1)
-    pooled = samples.position.reshape(len(records), -1, len(space))
-    best = pooled[np.arange(len(records)), np.argmax(height, axis=1)][:, None]
-    peak = climb(model, records, best, Target.SAMPLED if poles else Target.POSTERIOR, mode.factor)
     return Posterior(
         names=space.names,
         theta=np.ascontiguousarray(np.moveaxis(space.to_theta(position), 0, -1)),
-        theta_map=_theta(model, peak.position[:, 0]),
-        lp=lp,
+        theta_map=_theta(model, peak),
+        lp=samples.log_density - space.log_jacobian(position),
         acceptance_rate=samples.acceptance_rate,
         r_hat=samples.r_hat,
         ess_bulk=samples.ess_bulk,
         converged=samples.converged,
         iterations=samples.iterations,
+        importance_ess=importance_ess,
     )
+
+
+def _run_chains(
+    model: Model,
+    records: Records,
+    settings: SamplerSettings,
+    generators: Sequence[np.random.Generator],
+) -> tuple[Samples, np.ndarray]:
+    mode = _search(model, records, generators, settings.random_starts, Target.SAMPLED)
+    funnel = np.zeros(len(model.space))
+    funnel[model.variance_entries(PROCESS)], funnel[model.variance_entries(MEASUREMENT)] = 1, -1
+    density = density_of(model, records, Target.SAMPLED)
+    samples = sample(density, records.lane_data, mode, generators, settings, funnel)
+
+    height = (samples.log_density - _tilt(model, samples.position)).reshape(len(records), -1)
+    pooled = samples.position.reshape(len(records), -1, len(model.space))
+    best = pooled[np.arange(len(records)), np.argmax(height, axis=1)][:, None]
+    target = Target.SAMPLED if _has_poles(model) else Target.POSTERIOR
+    return samples, climb(model, records, best, target, mode.factor).position[:, 0]
+
+
+def _emulate(
+    exact: ExactDensity, settings: SamplerSettings, generator: np.random.Generator
+) -> Emulated:
+    model, starts = exact.model, settings.random_starts
+    if slow_reason(model):
+        mode = _possible(find_costly_mode(exact, generator, starts))
+    else:
+        mode = _search(model, exact.record, [generator], starts, Target.SAMPLED)
+    return sample_by_emulator(exact, mode, generator, settings, partial(_tilt, model))
+
+
+def _has_poles(model: Model) -> bool:
+    """Scale-free priors have poles at zero variance, so their mode is that of the logarithms."""
+    return model.priors == "scale-free"
+
+
+def _tilt(model: Model, positions: np.ndarray) -> Any:
+    """The sampled log density, less the one whose peak is reported."""
+    if _has_poles(model):
+        return 0.0
+    return model.space.log_jacobian(np.ascontiguousarray(np.moveaxis(positions, -1, 0)))
 
 
 def maximum_likelihood(model: Model, records: Records, seed: Seed = 0) -> np.ndarray:
@@ -100,8 +149,11 @@ def _search(
     target: Target,
 ) -> Optimum:
     if not len(model.space):
-        raise ModelError("the model has no parameters to fit")
-    mode = find_mode(model, records, generators, random_starts, target)
+        raise ModelError(_NO_PARAMETERS)
+    return _possible(find_mode(model, records, generators, random_starts, target))
+
+
+def _possible(mode: Optimum) -> Optimum:
     if not np.isfinite(mode.value).all():
         raise ModelError(
             "the likelihood is zero at every start that was tried: check the model against the "

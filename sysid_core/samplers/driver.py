@@ -21,6 +21,8 @@ from sysid_core.samplers.chains import Chain, Step, advance
 
 _TUNING_DRAWS_PER_PARAMETER = 128
 _COMPONENTS = 4
+# Each method's warm-up and thinning, for six parameters.
+_EFFORTS = {"mixture": (700, 3), "dram": (2000, 16), "emulator": (24, 1)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,8 +47,8 @@ class SamplerSettings:
     second_stage_scale: float = 0.01
 
     def __post_init__(self) -> None:
-        if self.method not in _ALGORITHMS:
-            raise ModelError(f"the sampler is {' or '.join(_ALGORITHMS)}, not {self.method!r}")
+        if self.method not in _EFFORTS:
+            raise ModelError(f"the sampler is {' or '.join(_EFFORTS)}, not {self.method!r}")
         if self.chains < 1 or self.draws % self.chains or self.draws < 4 * self.chains:
             raise ModelError(
                 f"draws ({self.draws}) must be a multiple of chains ({self.chains}), "
@@ -56,11 +58,11 @@ class SamplerSettings:
             raise ModelError("thin and adapt_after must be at least 1, and warmup at least 0")
 
     def warmup_iterations(self, parameters: int) -> int:
-        usual = _ALGORITHMS[self.method].warmup * max(parameters / 6, 0.8) ** 1.5
+        usual = _EFFORTS[self.method][0] * max(parameters / 6, 0.8) ** 1.5
         return round(usual) if self.warmup is None else self.warmup
 
     def thinning(self, parameters: int) -> int:
-        usual = _ALGORITHMS[self.method].thin * parameters / 6
+        usual = _EFFORTS[self.method][1] * parameters / 6
         return math.ceil(usual) if self.thin is None else self.thin
 
 
@@ -80,8 +82,6 @@ class _Algorithm(NamedTuple):
     step: Step
     fit: Callable[[Tuning, SamplerSettings, np.ndarray], Any]
     acceptance: Callable[[np.ndarray], np.ndarray]
-    warmup: int  # These two are for six parameters.
-    thin: int
 
 
 def _fit_dram(tuning: Tuning, settings: SamplerSettings, _: np.ndarray) -> dram.Proposal:
@@ -94,8 +94,8 @@ def _fit_mixture(tuning: Tuning, _: SamplerSettings, funnel: np.ndarray) -> mixt
 
 
 _ALGORITHMS = {
-    "mixture": _Algorithm(mixture.step, _fit_mixture, lambda rates: rates.mean(axis=-1), 700, 3),
-    "dram": _Algorithm(dram.step, _fit_dram, lambda rates: rates.sum(axis=-1), 2000, 16),
+    "mixture": _Algorithm(mixture.step, _fit_mixture, lambda rates: rates.mean(axis=-1)),
+    "dram": _Algorithm(dram.step, _fit_dram, lambda rates: rates.sum(axis=-1)),
 }
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from sysid_core.systems.lorenz import lorenz
 from sysid_core.systems.pendulum import linear_pendulum, nonlinear_pendulum, oscillator
+from sysid_core.systems.reaction_diffusion import coarse_reaction_diffusion, reaction_diffusion
 from sysid_core.systems.system import System
 from sysid_core.systems.van_der_pol import van_der_pol
 
@@ -13,6 +14,8 @@ SYSTEMS: dict[str, Callable[[], System]] = {
     "oscillator": oscillator,
     "van-der-pol": van_der_pol,
     "lorenz": lorenz,
+    "reaction-diffusion": reaction_diffusion,
+    "reaction-diffusion-coarse": coarse_reaction_diffusion,
 }
 
 __all__ = ["SYSTEMS", "System"]

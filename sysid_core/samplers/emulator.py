@@ -1,0 +1,133 @@
+"""Independence Metropolis-Hastings with an emulator as the proposal, for a costly density.
+
+No proposal depends on the chain's state, so all of them can be evaluated at once, anywhere. They
+are accepted on exact values: a poor emulator costs effective draws, and adds no bias.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from sysid_core.diagnostics import diagnose
+from sysid_core.newton import Optimum, maximize
+from sysid_core.samplers.driver import SamplerSettings, Samples
+from sysid_core.samplers.surrogate import Frame, Proposal, Surrogate
+
+LogDensity = Callable[[np.ndarray], np.ndarray]
+"""Values (...) at positions (..., parameters)."""
+
+_WARMUP_ROUNDS = 3
+
+
+class Emulated(NamedTuple):
+    """Arrays with an axis of one record first."""
+
+    samples: Samples
+    importance_ess: np.ndarray
+    peak: np.ndarray
+
+
+class _Stretch(NamedTuple):
+    position: np.ndarray  # (chain, iteration, parameter)
+    value: np.ndarray  # (chain, iteration)
+    acceptance_rate: np.ndarray  # (chain,)
+    importance_ess: float
+
+
+def sample_by_emulator(
+    exact: LogDensity,
+    mode: Optimum,
+    generator: np.random.Generator,
+    settings: SamplerSettings,
+    tilt: LogDensity,
+) -> Emulated:
+    """Sample one record's density from its mode. The `peak` is that of `exact` minus `tilt`."""
+    size = mode.position.shape[1]
+    chains = _Chains(exact, mode, generator, settings.chains)
+    iterations = settings.warmup_iterations(size)
+    for part in np.array_split(range(iterations), _WARMUP_ROUNDS):
+        if len(part):
+            chains.advance(len(part))
+
+    draws, thin = settings.draws // settings.chains, settings.thinning(size)
+    for _ in range(settings.max_extensions + 1):
+        run = chains.advance(draws * thin)
+        iterations += draws * thin
+        position, value = run.position[:, thin - 1 :: thin], run.value[:, thin - 1 :: thin]
+        r_hat, ess = diagnose(np.moveaxis(position, -1, 0))
+        # A heavy weight that came late in a chain has not yet shown in its autocorrelation.
+        ess = np.minimum(ess, run.importance_ess)
+        mixed = ((r_hat <= settings.max_r_hat) & (ess >= settings.min_ess)).all()
+        if mixed:
+            break
+        thin *= 2
+    fields = position, value, run.acceptance_rate, r_hat, ess, mixed, iterations
+    samples = Samples(*(np.asarray(field)[None] for field in fields))
+    return Emulated(samples, np.array([run.importance_ess]), chains.peak(tilt)[None])
+
+
+def importance_ess(log_weights: np.ndarray) -> float:
+    """Kish's effective sample size."""
+    if not np.isfinite(log_weights.max()):
+        return 0.0
+    weights = np.exp(log_weights - log_weights.max())
+    return float(weights.sum() ** 2 / np.square(weights).sum())
+
+
+class _Chains:
+    """The chains' states, and every exact value that they have paid for."""
+
+    def __init__(
+        self, exact: LogDensity, mode: Optimum, generator: np.random.Generator, count: int
+    ) -> None:
+        self._exact, self._generator = exact, generator
+        self._frame = Frame(mode.position[0], mode.factor[0])
+        self._seen, self._seen_values = mode.position, mode.value
+        self._position, self._value = (np.repeat(x, count, axis=0) for x in mode[:2])
+
+    def advance(self, iterations: int) -> _Stretch:
+        proposal, count = self._refit(), len(self._value)
+        offers = proposal.draw(count * iterations)
+        offer_values = self._evaluate(offers)
+        positions = np.concatenate([self._position, offers])
+        values = np.concatenate([self._value, offer_values])
+        log_weights = values - proposal.log_density(positions)
+
+        # Row 0 holds the chains' present states, and row k their k-th offers.
+        visited = np.arange(len(values)).reshape(-1, count)
+        slack = self._generator.standard_exponential((iterations, count))
+        for k in range(iterations):
+            here, offer = visited[k], visited[k + 1]
+            accept = log_weights[offer] + slack[k] > log_weights[here]
+            visited[k + 1] = np.where(accept, offer, here)
+        self._position, self._value = positions[visited[-1]], values[visited[-1]]
+        rate, path = (np.diff(visited, axis=0) != 0).mean(axis=0), visited[1:].T
+        return _Stretch(positions[path], values[path], rate, importance_ess(log_weights[count:]))
+
+    def peak(self, tilt: LogDensity) -> np.ndarray:
+        """The emulator's peak, unless an exact value shows that a point already seen is higher."""
+        surrogate = self._refit().surrogate
+
+        def height(points: np.ndarray, _: np.ndarray) -> np.ndarray:
+            return (surrogate(points[0]) - tilt(points[0]))[None]
+
+        self._evaluate(maximize(height, self._best(tilt)[None], self._frame.factor[None]).position)
+        return self._best(tilt)
+
+    def _best(self, tilt: LogDensity) -> np.ndarray:
+        return self._seen[np.argmax(self._seen_values - tilt(self._seen))]
+
+    def _evaluate(self, positions: np.ndarray) -> np.ndarray:
+        values = self._exact(positions)
+        self._seen = np.concatenate([self._seen, positions])
+        self._seen_values = np.concatenate([self._seen_values, values])
+        return values
+
+    def _refit(self) -> Proposal:
+        def fit() -> Proposal:
+            return Proposal(Surrogate(self._frame, self._seen, self._seen_values), self._generator)
+
+        if len(self._seen) > 1:
+            self._frame = fit().moments()
+        return fit()

@@ -1,0 +1,108 @@
+"""A cheap stand-in for a log density, and a proposal that is drawn from it."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import logsumexp
+
+_LENGTHS, _NUGGETS = (1.0, 2.0, 4.0, 8.0), (1e-8, 1e-5, 1e-2)
+_MOST_POINTS = 400
+_TAIL_DEGREES = 4
+_ENVELOPE_DRAWS = 8192
+_LEAST_RATIO, _GREATEST_RATIO = 0.1, 40.0
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Coordinates in which the posterior is about standard normal."""
+
+    centre: np.ndarray
+    factor: np.ndarray
+
+    def whiten(self, positions: np.ndarray) -> np.ndarray:
+        return (positions - self.centre) @ np.linalg.inv(self.factor).T
+
+    def draw_heavy(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        """From Student's t."""
+        normals = generator.standard_normal((count, len(self.centre)))
+        stretch = np.sqrt(_TAIL_DEGREES / generator.chisquare(_TAIL_DEGREES, (count, 1)))
+        return self.centre + (stretch * normals) @ self.factor.T
+
+    def log_heavy(self, positions: np.ndarray) -> np.ndarray:
+        squares = np.square(self.whiten(positions)).sum(axis=-1)
+        return -(_TAIL_DEGREES + len(self.centre)) / 2 * np.log1p(squares / _TAIL_DEGREES)
+
+
+class Surrogate:
+    """The frame's Gaussian, plus a Gaussian process through what that gets wrong."""
+
+    def __init__(self, frame: Frame, positions: np.ndarray, values: np.ndarray) -> None:
+        positions, values = positions[-_MOST_POINTS:], values[-_MOST_POINTS:]
+        self.frame, self._points = frame, frame.whiten(positions)
+        bowl = -np.square(self._points).sum(axis=1) / 2
+        # Far below the peak, "low" is all that needs to be known.
+        depth = 8 + len(frame.centre)
+        high = values >= values.max() - depth
+        self._level = np.median((values - bowl)[high]) if np.isfinite(values.max()) else 0.0
+        misfit = np.maximum(values - self._level, -depth) - np.maximum(bowl, -depth)
+        self._limits = misfit.min() - 0.5, misfit.max() + 0.5
+        fits = [self._fit(misfit, *pair) for pair in product(_LENGTHS, _NUGGETS)]
+        _, self._length, self._weights = min(fits, key=lambda fit: fit[0])
+
+    def __call__(self, positions: np.ndarray) -> np.ndarray:
+        points = self.frame.whiten(positions)
+        correction = np.clip(self._kernel(points, self._length) @ self._weights, *self._limits)
+        return self._level - np.square(points).sum(axis=1) / 2 + correction
+
+    def _kernel(self, points: np.ndarray, length: float) -> np.ndarray:
+        return np.exp(cdist(points, self._points, "sqeuclidean") / (-2 * length**2))
+
+    def _fit(
+        self, misfit: np.ndarray, length: float, nugget: float
+    ) -> tuple[float, float, np.ndarray]:
+        """The mean leave-one-out error, the length and the weights."""
+        inverse = np.linalg.inv(self._kernel(self._points, length) + nugget * np.eye(len(misfit)))
+        weights = inverse @ misfit
+        return np.abs(weights / np.diag(inverse)).mean(), length, weights
+
+
+class Proposal:
+    """The surrogate's density, held between two multiples of a heavy-tailed envelope.
+
+    The upper one allows exact draws by rejection. The lower one keeps proposing where the
+    surrogate wrongly sees nothing.
+    """
+
+    def __init__(self, surrogate: Surrogate, generator: np.random.Generator) -> None:
+        self.surrogate, self._frame, self._generator = surrogate, surrogate.frame, generator
+        self._pilot = self._frame.draw_heavy(generator, _ENVELOPE_DRAWS)
+        log_ratio = surrogate(self._pilot) - self._frame.log_heavy(self._pilot)
+        self._log_mean = logsumexp(log_ratio) - np.log(_ENVELOPE_DRAWS)
+        self._pilot_ratio = np.exp(log_ratio - self._log_mean)
+        self._ceiling = min(self._pilot_ratio.max(), _GREATEST_RATIO)
+
+    def log_density(self, positions: np.ndarray) -> np.ndarray:
+        """Up to a constant."""
+        return self._frame.log_heavy(positions) + self._log_ratio(positions)
+
+    def draw(self, count: int) -> np.ndarray:
+        kept: list[np.ndarray] = []
+        while sum(map(len, kept)) < count:
+            trials = self._frame.draw_heavy(self._generator, _ENVELOPE_DRAWS)
+            heights = self._ceiling * self._generator.random(_ENVELOPE_DRAWS)
+            kept.append(trials[heights < np.exp(self._log_ratio(trials))])
+        return np.concatenate(kept)[:count]
+
+    def moments(self) -> Frame:
+        """The frame of the surrogate's mean and covariance."""
+        weights = np.minimum(self._pilot_ratio, self._ceiling)
+        points = self._frame.whiten(self._pilot)
+        covariance = np.atleast_2d(np.cov(points.T, aweights=weights, ddof=0))
+        factor = np.linalg.cholesky(covariance + 1e-6 * np.eye(len(covariance)))
+        return Frame(np.average(self._pilot, axis=0, weights=weights), self._frame.factor @ factor)
+
+    def _log_ratio(self, positions: np.ndarray) -> np.ndarray:
+        log_ratio = self.surrogate(positions) - self._frame.log_heavy(positions) - self._log_mean
+        return np.clip(log_ratio, np.log(_LEAST_RATIO), np.log(self._ceiling))
