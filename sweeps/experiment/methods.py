@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from sweeps.experiment.condition import BASELINE_STREAM, Condition
+from sweeps.experiment.sindy import sindy_paths
 from sweeps.study.schema import Study
 from sysid_core import Records
 from sysid_core.baselines import dmd, total_dmd, trajectory_fit
@@ -76,5 +77,6 @@ def _trajectory(condition: Condition, records: Records, realizations: Sequence[i
 BASELINES: dict[str, Callable[[Condition, Records, Sequence[int]], np.ndarray]] = {
     "dmd": partial(_iterate_matrix, dmd),
     "tdmd": partial(_iterate_matrix, total_dmd),
+    "sindy": sindy_paths,
     "trajectory_fit": _trajectory,
 }

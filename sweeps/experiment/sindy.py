@@ -1,0 +1,35 @@
+"""The `sindy` baseline of a study: a polynomial ODE of the measured channels."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sweeps.experiment.condition import Condition
+from sysid_core import Model, Records, simulate
+from sysid_core.baselines.sindy import SindySettings, sindy, sindy_model
+
+# The roll-out's step is this fine, so that the solver adds nothing to SINDy's error.
+_STEPS_PER_SAMPLE, _STEPS_PER_WINDOW = 4, 2000
+
+
+def fit_sindy(condition: Condition, records: Records) -> tuple[Model, np.ndarray]:
+    """The model and its theta (realizations, parameters), to run from `measured_start`."""
+    table = condition.study.sindy
+    degree = table.degree or condition.study.model.degree or SindySettings.degree
+    settings = SindySettings(degree, table.threshold, table.derivative, table.regularization)
+    step = condition.sample_times[-1] / max(_STEPS_PER_SAMPLE * condition.n, _STEPS_PER_WINDOW)
+    model = sindy_model(tuple(condition.true_model.channel_names), degree, float(step))
+    return model, sindy(records, settings)
+
+
+def roll_out_sindy(condition: Condition, model: Model, theta: np.ndarray) -> np.ndarray:
+    """The paths through both windows, each leg from its true initial measurement."""
+    paths = [
+        simulate(model, theta, leg.times, initial_state=condition.measured_start(leg))
+        for leg in condition.legs
+    ]
+    return np.concatenate(paths, axis=1)
+
+
+def sindy_paths(condition: Condition, records: Records, _: Sequence[int]) -> np.ndarray:
+    return roll_out_sindy(condition, *fit_sindy(condition, records))

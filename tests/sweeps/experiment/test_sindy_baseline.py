@@ -1,0 +1,59 @@
+import numpy as np
+from scipy.integrate import solve_ivp
+
+import sweeps
+from sweeps.experiment import compute_block, describe
+from sweeps.experiment.condition import Condition
+from sweeps.experiment.sindy import fit_sindy, roll_out_sindy
+from sysid_core.baselines.sindy import library
+
+CELL = {"n": 200, "sigma": 0.25}
+
+
+def study(**settings):
+    overrides = {f"sindy.{key}": value for key, value in settings.items()}
+    return sweeps.load_study("van-der-pol", {"methods": ["sindy"], **overrides})
+
+
+def test_values_do_not_depend_on_the_rest_of_the_block():
+    assert describe(study(), CELL).coords["method"] == ["sindy"]
+    whole = compute_block(study(), CELL, range(3))["mse"]
+    assert np.isfinite(whole[..., 0]).all()
+    np.testing.assert_array_equal(compute_block(study(), CELL, [2, 0])["mse"], whole[[2, 0]])
+
+
+def test_the_papers_easy_case_is_reconstructed_and_predicted():
+    assert compute_block(study(), {"n": 2000, "sigma": 0.001}, [0])["mse"].max() < 1e-3
+
+
+def test_the_roll_out_follows_the_fitted_equations_from_each_start():
+    condition = Condition.of(study(), CELL)
+    model, theta = fit_sindy(condition, condition.data([0]).records)
+    t = condition.sample_times
+
+    def slope(_, x):
+        return theta.reshape(2, 10) @ library(x[None], 3)[0]
+
+    exact = [
+        solve_ivp(slope, (0, 20), start, "DOP853", t, rtol=1e-8, atol=1e-8).y.T
+        for start in ([0, 2], [-1, -3])
+    ]
+    np.testing.assert_allclose(
+        roll_out_sindy(condition, model, theta)[0], np.vstack(exact), atol=1e-3
+    )
+
+
+def test_given_settings_are_obeyed():
+    def theta(**settings):
+        condition = Condition.of(study(**settings), CELL)
+        return fit_sindy(condition, condition.data([0]).records)[1][0]
+
+    assert len(theta(degree=1)) == 6
+    sparse = np.abs(theta(threshold=0.5))
+    assert sparse[sparse > 0].min() >= 0.5
+    # So heavy a penalty leaves a straight line, whose slope is all but zero.
+    assert not theta(threshold=0.5, derivative="total-variation", regularization=1e6).any()
+
+
+def test_too_few_samples_are_an_infinite_error():
+    assert np.isposinf(compute_block(study(), {"n": 2, "sigma": 0.25}, [0])["mse"]).all()

@@ -1,0 +1,118 @@
+from dataclasses import replace
+
+import numpy as np
+import pysindy
+import pytest
+from scipy.integrate import solve_ivp
+from scipy.optimize import minimize
+from sklearn.linear_model import Lasso
+
+from sysid_core import ModelError, Records, log_likelihood
+from sysid_core.baselines.sindy import (
+    SindySettings,
+    candidates,
+    library,
+    sindy,
+    sindy_model,
+)
+from sysid_core.density import Target, density_of
+from sysid_core.models.polynomial import polynomial
+
+TIMES = np.linspace(0, 12, 600)
+TRUE = sindy_model(("x", "v"), 3, 0.01).space.vector(
+    {"d_x": np.eye(10)[2], "d_v": [0, -1, 3, 0, 0, 0, 0, -3, 0, 0]}
+)
+
+
+def van_der_pol(t, sigma):
+    def slope(_, s):
+        return [s[1], 3 * (1 - s[0] ** 2) * s[1] - s[0]]
+
+    path = solve_ivp(slope, t[[0, -1]], [0, 2], t_eval=t, rtol=1e-8, atol=1e-8).y.T
+    return path + sigma * np.random.default_rng(0).standard_normal(path.shape)
+
+
+@pytest.mark.parametrize("threshold", [0.0, 0.05, 0.3])
+def test_fixed_settings_give_pysindys_fits(threshold):
+    y = van_der_pol(TIMES, 0.02)
+    ours = candidates(y, TIMES, SindySettings(3, threshold, "finite-difference"))
+    for fit, order in zip(ours, (2, 4), strict=True):
+        peer = pysindy.SINDy(
+            pysindy.STLSQ(threshold=threshold, alpha=0),
+            pysindy.PolynomialLibrary(3),
+            pysindy.FiniteDifference(order=order),
+        )
+        np.testing.assert_allclose(fit, peer.fit(y, t=TIMES).coefficients().ravel(), atol=1e-8)
+
+
+def test_automatic_settings_find_the_system_despite_gaps_and_uneven_times():
+    rng = np.random.default_rng(1)
+    t = TIMES + rng.uniform(0, 0.01, len(TIMES))
+    y = van_der_pol(t, 0.001)
+    y[rng.random(y.shape) < 0.03] = np.nan
+    t[100], y[100] = t[99], y[99]
+    np.testing.assert_allclose(sindy(Records(y, t))[0], TRUE, atol=0.02)
+
+
+def test_the_choice_finds_the_true_system_among_near_and_diverging_ones(monkeypatch):
+    rivals = [-TRUE, 0 * TRUE, 0.97 * TRUE, TRUE, 1.03 * TRUE]
+    monkeypatch.setattr("sysid_core.baselines.sindy.candidates", lambda *_: rivals)
+    np.testing.assert_array_equal(sindy(Records(van_der_pol(TIMES, 0.5), TIMES))[0], TRUE)
+
+
+def test_hopeless_records_give_results():
+    y = np.tile(van_der_pol(TIMES[:6], 0.1), (6, 1, 1))
+    y[0], y[1, 2:], y[2], y[3], y[4, 3:] = np.nan, np.nan, 1e200 * y[2], 0, np.inf
+    theta = sindy(Records(y, TIMES[:6]))
+    assert np.isnan(theta[:3]).all()
+    assert not theta[3].any()
+    assert np.isfinite(theta[4:]).all()
+
+
+def test_an_unknown_derivative_is_refused():
+    with pytest.raises(ModelError, match="finite-difference or total-variation"):
+        SindySettings(derivative="spline")
+
+
+def test_the_noiseless_map_is_the_lasso():
+    """The paper's SINDy theorem, with lambda = 2 / (scale dt^2) where it prints 2 / (scale dt)."""
+    dt, scale = 0.1, 4.0
+    t = dt * np.arange(150)
+    y = van_der_pol(t, 0.01)
+    base = polynomial(["x", "v"], 3, scale)
+    model = replace(
+        base,
+        dynamics=replace(base.dynamics, method="euler"),
+        process_noise=1.0,
+        measurement_noise=0.0,
+        inverse_observation=lambda y, p: y,
+        initial_state=y[0],
+    )
+    records, axes = Records(y[1:], t[1:]), np.eye(20)
+
+    def cost(halves):
+        # With theta = plus - minus, both positive, the kinks become bounds. The likelihood is
+        # quadratic and the prior linear, so differences give their slopes exactly.
+        plus, minus = halves.reshape(2, 20)
+        fit = log_likelihood(model, records, plus - minus + np.vstack([0 * plus, axes, -axes]))
+        slope = (fit[1:21] - fit[21:]) / 2
+        prior = [model.space.log_prior(half) for half in (plus, minus)]
+        pull = [model.space.log_prior(axis) - model.space.log_prior(0 * axis) for axis in axes]
+        return -fit[0] - sum(prior), -np.concatenate([pull + slope, pull - slope])
+
+    options = {"method": "SLSQP", "options": {"ftol": 1e-14, "maxiter": 1000}}
+    halves = minimize(cost, np.zeros(40), jac=True, bounds=[(0, None)] * 40, **options).x
+    mode = halves[:20] - halves[20:]
+
+    def lasso(penalty):
+        solver = Lasso(penalty / (2 * len(y[1:])), fit_intercept=False, tol=1e-12, max_iter=100_000)
+        return solver.fit(library(y[:-1], 3), np.diff(y, axis=0) / dt).coef_.ravel()
+
+    expected, as_printed = lasso(2 / (scale * dt**2)), lasso(2 / (scale * dt))
+    assert 4 <= np.count_nonzero(expected) < 20
+    np.testing.assert_allclose(mode, expected, atol=1e-4)
+    assert np.abs(mode - as_printed).max() > 0.1
+
+    points = expected + 1e-3 * np.vstack([np.zeros(20), axes, -axes])
+    posterior = density_of(model, records, Target.POSTERIOR)
+    assert np.argmax(posterior(points[None], records.lane_data, np.arange(1))) == 0
