@@ -122,9 +122,36 @@ def plot(
     aggregate: Annotated[
         Aggregate, typer.Option(help="Over realizations; paper is the mean without the largest.")
     ] = Aggregate.PAPER,
+    cells: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--cell",
+            metavar="n=8,sigma=0.01",
+            help="Draw only this cell's close-ups. May be repeated.",
+        ),
+    ] = None,
+    realization: Annotated[
+        str | None,
+        typer.Option(metavar="K", help="For the close-ups: a number, best, median or worst."),
+    ] = None,
+    model_files: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--model",
+            metavar="FILE.py",
+            help="Run this model file of the study, to draw its paths. May be repeated.",
+        ),
+    ] = None,
 ) -> None:
     """Draw the figures, as PNG and PDF."""
-    for path in sweeps.plot(store, out, aggregate=aggregate.value):
+    for path in sweeps.plot(
+        store,
+        out,
+        aggregate=aggregate.value,
+        cells=cells or (),
+        realization=int(realization) if realization and realization.isdecimal() else realization,
+        model_files=model_files or (),
+    ):
         print(path)
 
 

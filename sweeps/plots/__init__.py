@@ -1,7 +1,9 @@
 """Static figures of a sweep. Matplotlib is imported only when something is plotted."""
 
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from sweeps.aggregate import check_aggregate
 from sweeps.errors import SweepError
@@ -12,37 +14,39 @@ _PNG_DPI = 130
 
 
 def plot(
-    store: str | PathLike[str], out: str | PathLike[str], *, aggregate: str = "paper"
+    store: str | PathLike[str],
+    out: str | PathLike[str],
+    *,
+    aggregate: str = "paper",
+    cells: Sequence[Mapping[str, Any] | str] = (),
+    realization: int | str | None = None,
+    model_files: Sequence[str | PathLike[str]] = (),
 ) -> list[Path]:
     """Draw the sweep in `store` into the folder `out`, as PNG and PDF, and return the files.
 
     `aggregate` reduces errors over realizations: "paper" (the mean without each method's largest),
     "mean" or "median". Each combination of further axes gets its own figures.
+
+    With `cells`, such as `[{"n": 8, "sigma": 0.01}]`, only their close-ups are drawn. Those show
+    `realization`: a number, "best", "median" or "worst". A model file that the study refers to is
+    run only if it is in `model_files`; a logged warning says what was left out without it.
     """
-    from sweeps.plots.registry import FIGURE_MAKERS
-    from sweeps.plots.view import views
+    from sweeps.plots.gallery import figures
     from sweeps.store.reading import open_sweep
 
     check_aggregate(aggregate)
-    started = [view for view in views(open_sweep(store), aggregate) if view.done.any()]
-    if not started:
-        raise SweepError(
-            f"{store} has no finished realization to plot. Plot it after `sweeps run` has "
-            "finished a block."
-        )
+    drawn = figures(open_sweep(store), aggregate, cells, realization, model_files)
     folder, written = Path(out).expanduser(), []
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        for view in started:
-            for make in FIGURE_MAKERS:
-                for name, figure in make(view):
-                    png, pdf = (folder / f"{name}{view.suffix}.{kind}" for kind in ("png", "pdf"))
-                    figure.savefig(png, dpi=_PNG_DPI)
-                    figure.savefig(pdf, metadata={"CreationDate": None})
-                    written += [png, pdf]
-    except OSError as error:
-        raise SweepError(
-            f"Cannot write figures to {folder}: {error.strerror or error}. "
-            "Choose a folder that you can write to."
-        ) from error
+    for name, figure in drawn:
+        png, pdf = (folder / f"{name}.{kind}" for kind in ("png", "pdf"))
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            figure.savefig(png, dpi=_PNG_DPI)
+            figure.savefig(pdf, metadata={"CreationDate": None})
+        except OSError as error:
+            raise SweepError(
+                f"Cannot write figures to {folder}: {error.strerror or error}. "
+                "Choose a folder that you can write to."
+            ) from error
+        written += [png, pdf]
     return written

@@ -5,6 +5,7 @@ import textwrap
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 0.85, 1.35, 0.8, 1.0
 _GAP_ACROSS, _GAP_DOWN = 0.3, 0.5
@@ -19,24 +20,27 @@ def new_page(
     *,
     left: float = _LEFT,
     right: float = _RIGHT,
+    top: float = _TOP,
+    bottom: float = _BOTTOM,
+    panel: tuple[float, float] | None = None,
+    gap: tuple[float, float] = (_GAP_ACROSS, _GAP_DOWN),
 ) -> tuple[Figure, np.ndarray]:
     """A titled figure and its `axes[row, column]`, with room below for `add_legend`."""
-    panel_width = max(2.9, 6.2 / columns)
-    panel_height = 3.2 if rows == 1 else 2.3
-    width = left + columns * panel_width + (columns - 1) * _GAP_ACROSS + right
+    panel_width, panel_height = panel or (max(2.9, 6.2 / columns), 3.2 if rows == 1 else 2.3)
+    width = left + columns * panel_width + (columns - 1) * gap[0] + right
     printable = "".join(c if c.isprintable() else " " for c in caption)
-    lines = textwrap.wrap(printable, int(_CAPTION_CHARACTERS_PER_INCH * (width - 1)), max_lines=4)
-    top = _TOP + _CAPTION_LINE * len(lines)
-    height = top + rows * panel_height + (rows - 1) * _GAP_DOWN + _BOTTOM
+    lines = textwrap.wrap(printable, int(_CAPTION_CHARACTERS_PER_INCH * (width - 1)), max_lines=7)
+    top += _CAPTION_LINE * len(lines)
+    height = top + rows * panel_height + (rows - 1) * gap[1] + bottom
 
     figure = Figure(figsize=(width, height))
     margins = {
         "left": left / width,
         "right": 1 - right / width,
         "top": 1 - top / height,
-        "bottom": _BOTTOM / height,
-        "wspace": _GAP_ACROSS / panel_width,
-        "hspace": _GAP_DOWN / panel_height,
+        "bottom": bottom / height,
+        "wspace": gap[0] / panel_width,
+        "hspace": gap[1] / panel_height,
     }
     axes = figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins)
     figure.text(_LEFT / width, 1 - 0.32 / height, title, size=13, weight="bold", parse_math=False)
@@ -52,15 +56,19 @@ def new_page(
     return figure, axes
 
 
-def add_legend(figure: Figure, entries: dict[str, Artist]) -> None:
+def add_legend(figure: Figure, entries: dict[str, Artist], entry_width: float = 2.6) -> None:
     """Explain the marks that were used, under the panels."""
     if entries:
-        figure.legend(
+        legend = figure.legend(
             list(entries.values()),
             list(entries),
             loc="lower center",
-            ncols=min(len(entries), int(figure.get_figwidth() / 2.6)),
+            ncols=min(len(entries), int(figure.get_figwidth() / entry_width)),
             frameon=False,
             fontsize=9,
             borderaxespad=0.1,
         )
+        for handle in legend.legend_handles:
+            # A mark that is faint in a crowd would be invisible alone.
+            if isinstance(handle, Line2D):
+                handle.set_alpha(1)

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator
 from matplotlib.figure import Figure
 
 from sweeps.plots import convergence, coverage, distribution, mse, ratios
+from sweeps.plots.closeups import eigenvalues, fields, paths, portraits, posteriors
+from sweeps.plots.closeups.subject import Subject
 from sweeps.plots.view import View
 
 FigureMaker = Callable[[View], Iterator[tuple[str, Figure]]]
@@ -16,4 +18,12 @@ FIGURE_MAKERS: tuple[FigureMaker, ...] = (
     coverage.figures,
     convergence.figures,
     distribution.figures,
+)
+
+CLOSE_UP_MAKERS: tuple[Callable[[Subject], Iterator[tuple[str, Figure]]], ...] = (
+    paths.figures,
+    eigenvalues.figures,
+    posteriors.figures,
+    portraits.figures,
+    fields.figures,
 )

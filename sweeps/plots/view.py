@@ -75,10 +75,15 @@ class View:
         parts = [f"{axis}={value}" for axis, value in self.further.items()]
         if self.aggregate != "paper":
             parts.insert(0, self.aggregate)
-        exact = "".join(f"_{part}" for part in parts)
-        # Lower case, because some file systems do not tell the cases apart.
-        safe = re.sub(r"[^a-z0-9_.=+-]", "-", exact.lower())[:_LONGEST_SUFFIX]
-        return safe if safe == exact else f"{safe}_{hashlib.sha256(exact.encode()).hexdigest()[:8]}"
+        return safe_suffix(parts)
+
+
+def safe_suffix(parts: list[str]) -> str:
+    """An end for file names that is safe whatever the parts hold, and differs as they do."""
+    exact = "".join(f"_{part}" for part in parts)
+    # Lower case, because some file systems do not tell the cases apart.
+    safe = re.sub(r"[^a-z0-9_.=+-]", "-", exact.lower())[:_LONGEST_SUFFIX]
+    return safe if safe == exact else f"{safe}_{hashlib.sha256(exact.encode()).hexdigest()[:8]}"
 
 
 def views(sweep: Sweep, aggregate: str) -> Iterator[View]:

@@ -1,0 +1,1 @@
+"""Figures of single realizations. Their numbers come from `sweeps.closeup`."""
