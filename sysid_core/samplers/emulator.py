@@ -18,6 +18,8 @@ LogDensity = Callable[[np.ndarray], np.ndarray]
 """Values (...) at positions (..., parameters)."""
 
 _WARMUP_ROUNDS = 3
+# Warm-up proposes twice as widely, so that the emulator has seen the tails before it is relied on.
+_WARMUP_TEMPERATURE = 4.0
 
 
 class Emulated(NamedTuple):
@@ -48,7 +50,7 @@ def sample_by_emulator(
     iterations = settings.warmup_iterations(size)
     for part in np.array_split(range(iterations), _WARMUP_ROUNDS):
         if len(part):
-            chains.advance(len(part))
+            chains.advance(len(part), _WARMUP_TEMPERATURE)
 
     draws, thin = settings.draws // settings.chains, settings.thinning(size)
     for _ in range(settings.max_extensions + 1):
@@ -86,8 +88,8 @@ class _Chains:
         self._seen, self._seen_values = mode.position, mode.value
         self._position, self._value = (np.repeat(x, count, axis=0) for x in mode[:2])
 
-    def advance(self, iterations: int) -> _Stretch:
-        proposal, count = self._refit(), len(self._value)
+    def advance(self, iterations: int, temperature: float = 1.0) -> _Stretch:
+        proposal, count = Proposal(self._refit(), self._generator, temperature), len(self._value)
         offers = proposal.draw(count * iterations)
         offer_values = self._evaluate(offers)
         positions = np.concatenate([self._position, offers])
@@ -107,7 +109,7 @@ class _Chains:
 
     def peak(self, tilt: LogDensity) -> np.ndarray:
         """The emulator's peak, unless an exact value shows that a point already seen is higher."""
-        surrogate = self._refit().surrogate
+        surrogate = self._refit()
 
         def height(points: np.ndarray, _: np.ndarray) -> np.ndarray:
             return (surrogate(points[0]) - tilt(points[0]))[None]
@@ -124,10 +126,10 @@ class _Chains:
         self._seen_values = np.concatenate([self._seen_values, values])
         return values
 
-    def _refit(self) -> Proposal:
-        def fit() -> Proposal:
-            return Proposal(Surrogate(self._frame, self._seen, self._seen_values), self._generator)
+    def _refit(self) -> Surrogate:
+        def fit() -> Surrogate:
+            return Surrogate(self._frame, self._seen, self._seen_values)
 
         if len(self._seen) > 1:
-            self._frame = fit().moments()
+            self._frame = Proposal(fit(), self._generator).moments()
         return fit()

@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 _LENGTHS, _NUGGETS = (1.0, 2.0, 4.0, 8.0), (1e-8, 1e-5, 1e-2)
 _MOST_POINTS = 400
-_TAIL_DEGREES = 4
+_TAIL_DEGREES = 2
 _ENVELOPE_DRAWS = 8192
 _LEAST_RATIO, _GREATEST_RATIO = 0.1, 40.0
 
@@ -46,8 +46,10 @@ class Surrogate:
         depth = 8 + len(frame.centre)
         high = values >= values.max() - depth
         self._level = np.median((values - bowl)[high]) if np.isfinite(values.max()) else 0.0
-        misfit = np.maximum(values - self._level, -depth) - np.maximum(bowl, -depth)
-        self._limits = misfit.min() - 0.5, misfit.max() + 0.5
+        misfit = np.maximum(values - self._level, np.minimum(bowl, -depth)) - bowl
+        self._limits = misfit.min() - 0.5, 2 * max(misfit.max(), 0) + 0.5
+        self.departure = float(np.minimum(np.abs(misfit), 1).mean())
+        """How far from Gaussian the density is, from 0 to 1."""
         fits = [self._fit(misfit, *pair) for pair in product(_LENGTHS, _NUGGETS)]
         _, self._length, self._weights = min(fits, key=lambda fit: fit[0])
 
@@ -75,13 +77,18 @@ class Proposal:
     surrogate wrongly sees nothing.
     """
 
-    def __init__(self, surrogate: Surrogate, generator: np.random.Generator) -> None:
-        self.surrogate, self._frame, self._generator = surrogate, surrogate.frame, generator
+    def __init__(
+        self, surrogate: Surrogate, generator: np.random.Generator, temperature: float = 1.0
+    ) -> None:
+        self._temperature = temperature
+        self._surrogate, self._frame, self._generator = surrogate, surrogate.frame, generator
         self._pilot = self._frame.draw_heavy(generator, _ENVELOPE_DRAWS)
-        log_ratio = surrogate(self._pilot) - self._frame.log_heavy(self._pilot)
+        log_ratio = self._unbounded_log_ratio(self._pilot)
         self._log_mean = logsumexp(log_ratio) - np.log(_ENVELOPE_DRAWS)
         self._pilot_ratio = np.exp(log_ratio - self._log_mean)
         self._ceiling = min(self._pilot_ratio.max(), _GREATEST_RATIO)
+        # The less Gaussian the density, the less the surrogate knows of tails it has not seen.
+        self._floor = max(surrogate.departure, _LEAST_RATIO)
 
     def log_density(self, positions: np.ndarray) -> np.ndarray:
         """Up to a constant."""
@@ -103,6 +110,9 @@ class Proposal:
         factor = np.linalg.cholesky(covariance + 1e-6 * np.eye(len(covariance)))
         return Frame(np.average(self._pilot, axis=0, weights=weights), self._frame.factor @ factor)
 
+    def _unbounded_log_ratio(self, positions: np.ndarray) -> np.ndarray:
+        return self._surrogate(positions) / self._temperature - self._frame.log_heavy(positions)
+
     def _log_ratio(self, positions: np.ndarray) -> np.ndarray:
-        log_ratio = self.surrogate(positions) - self._frame.log_heavy(positions) - self._log_mean
-        return np.clip(log_ratio, np.log(_LEAST_RATIO), np.log(self._ceiling))
+        log_ratio = self._unbounded_log_ratio(positions) - self._log_mean
+        return np.clip(log_ratio, np.log(self._floor), np.log(self._ceiling))

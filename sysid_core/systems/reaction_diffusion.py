@@ -56,5 +56,5 @@ def reaction_diffusion() -> System:
 
 
 def coarse_reaction_diffusion() -> System:
-    """21 points from -20 to 20, for quick checks. Stable while theta2 < 110."""
-    return _on_grid(21, spacing=2.0, step=0.025, true_step=0.005)
+    """21 points from -20 to 20, for quick checks. Stable while theta2 < 220."""
+    return _on_grid(21, spacing=2.0, step=0.0125, true_step=0.0025)

@@ -1,0 +1,77 @@
+import pickle
+
+import numpy as np
+import pytest
+from distributed import KilledWorker
+
+import sweeps
+from sweeps import experiment
+from sweeps.errors import SweepError
+from sweeps.execution import dry_run, task
+from sweeps.experiment.condition import Condition
+
+CELL = {"n": 30, "sigma": 0.01}
+COARSE = dict.fromkeys(("system.name", "model.name"), "reaction-diffusion-coarse")
+SHORT = {"sampler.draws": 16, "sampler.warmup": 1, "grid.n": 4, "system.duration": 2}
+
+
+def coarse(overrides=()):
+    return sweeps.load_study("reaction-diffusion", COARSE | dict(overrides))
+
+
+def test_a_known_noise_is_the_cells_variance():
+    model = Condition.of(coarse(), {"n": 30, "sigma": 0.5}).model
+    assert model.measurement_noise == 0.25
+    assert model.space.names == ["theta1", "theta2", "theta3"]
+
+
+def test_prediction_starts_from_the_alternate_state():
+    condition = Condition.of(coarse(), CELL)
+    first, second = condition.legs
+    np.testing.assert_array_equal(second.start, condition.system.alternate_state)
+    assert (first.start != second.start).all()
+
+
+def test_a_system_without_an_alternate_state_says_so():
+    study = sweeps.load_study("lorenz", {"system.prediction_state": "alternate"})
+    with pytest.raises(SweepError, match=r"system\.prediction_state: this system has no alternate"):
+        experiment.describe(study, CELL)
+
+
+def test_evaluations_survive_pickling_and_fill_the_layout():
+    study, cell, sent = coarse(SHORT), {"n": 4, "sigma": 0.01}, []
+
+    def elsewhere(function, items):
+        sent.extend(items)
+        return map(*pickle.loads(pickle.dumps((function, items))))
+
+    values = experiment.compute_block(study, cell, [0], elsewhere)
+    assert len(sent) > 16
+    assert values.keys() == experiment.describe(study, cell).variables.keys()
+    assert values["sample_stats/ess_bulk"].max() <= values["sample_stats/importance_ess"][0] <= 16
+    assert not values["converged"][0]
+
+
+def test_a_dry_run_counts_all_workers_and_infers_nothing(monkeypatch):
+    monkeypatch.delattr(experiment, "compute_block")
+    estimate = dry_run.estimate(coarse(SHORT), workers=3)
+    assert (estimate.tasks, estimate.workers) == (1, 3)
+    assert estimate.seconds > 0
+
+
+def test_a_lost_worker_does_not_fail_the_realization(monkeypatch):
+    def lose(*_, **__):
+        raise KilledWorker("likelihood", None, 3)
+
+    monkeypatch.setattr(experiment, "compute_block", lose)
+    with pytest.raises(KilledWorker):
+        task.compute(coarse(), CELL, [0])
+
+
+@pytest.mark.slow
+def test_the_coarse_study_recovers_the_parameters_with_any_number_of_workers(tmp_path):
+    sweep = sweeps.run(coarse(), tmp_path / "coarse.zarr", workers=2, quiet=True)
+    assert sweep["converged"].all()
+    np.testing.assert_allclose(sweep["posterior/theta_map"].squeeze(), [1, 40, 1], rtol=0.02)
+    for path, values in task.compute(coarse(), CELL, [0]).values.items():
+        np.testing.assert_array_equal(sweep[path].values[0, 0], values, err_msg=path)
