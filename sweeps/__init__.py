@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from sweeps.execution.dry_run import estimate
     from sweeps.execution.runner import run
     from sweeps.plots import plot
+    from sweeps.store.claim import cancel
     from sweeps.store.reading import Status, Sweep, status
     from sweeps.store.reading import open_sweep as open
     from sweeps.study.builtin import init, list_studies
@@ -19,6 +20,7 @@ __all__ = [
     "Study",
     "Sweep",
     "SweepError",
+    "cancel",
     "estimate",
     "init",
     "list_studies",
@@ -35,6 +37,7 @@ _HOMES = {
     "Study": "study.schema:Study",
     "Sweep": "store.reading:Sweep",
     "SweepError": "errors:SweepError",
+    "cancel": "store.claim:cancel",
     "estimate": "execution.dry_run:estimate",
     "init": "study.builtin:init",
     "list_studies": "study.builtin:list_studies",

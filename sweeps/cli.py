@@ -4,6 +4,7 @@ import io
 import json
 import signal
 import sys
+import time
 from dataclasses import asdict
 from enum import StrEnum
 from typing import Annotated
@@ -14,6 +15,7 @@ import sweeps
 from sweeps.errors import SweepError
 
 MAX_ERRORS_SHOWN = 5
+FOLLOW_SECONDS = 2
 
 app = typer.Typer(
     help="Compare Bayesian system identification with its baselines over grids of conditions.",
@@ -57,7 +59,7 @@ def init(
 def run(
     study: Annotated[str, typer.Argument(metavar="STUDY", help="A TOML file or a built-in name.")],
     store: Annotated[
-        str | None, typer.Option(metavar="PATH", help="The Zarr folder for the results.")
+        str | None, typer.Option(metavar="PATH", help="A folder or s3://BUCKET/PATH.")
     ] = None,
     overrides: Annotated[
         list[str] | None,
@@ -67,10 +69,16 @@ def run(
         int | None, typer.Option(metavar="N", help="Local processes; one per core by default.")
     ] = None,
     scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDR", help="Use a running Dask scheduler.")
+        str | None, typer.Option(metavar="ADDR", help="A Dask scheduler's address, or its file.")
     ] = None,
     retry_failed: Annotated[
         bool, typer.Option("--retry-failed", help="Compute failed realizations again.")
+    ] = False,
+    fail_fast: Annotated[
+        bool, typer.Option("--fail-fast", help="Stop at the first realization that fails.")
+    ] = False,
+    detach: Annotated[
+        bool, typer.Option("--detach", help="Leave the run going on the scheduler's cluster.")
     ] = False,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Estimate tasks, disk and time; write nothing.")
@@ -86,7 +94,13 @@ def run(
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         sweep = sweeps.run(
-            loaded, store, workers=workers, scheduler=scheduler, retry_failed=retry_failed
+            loaded,
+            store,
+            workers=workers,
+            scheduler=scheduler,
+            retry_failed=retry_failed,
+            fail_fast=fail_fast,
+            detach=detach,
         )
     except KeyboardInterrupt:
         print("Stopped. Run the same command to continue from what is stored.", file=sys.stderr)
@@ -95,6 +109,11 @@ def run(
     from sweeps.summary import summarize
 
     counts = sweep.status()
+    if detach and (counts.running or counts.pending):
+        print(
+            f"Detached. Follow it with `sweeps status --follow {store}`; `sweeps cancel` stops it."
+        )
+        return
     if counts.done:
         print(summarize(sweep), end="\n\n")
     print(_describe(counts))
@@ -109,10 +128,29 @@ def run(
 def status(
     store: Store,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    follow: Annotated[
+        bool, typer.Option("--follow", help="Print each change until the run ends.")
+    ] = False,
 ) -> None:
     """Count the done, failed and pending realizations."""
-    counts = sweeps.status(store)
-    print(json.dumps(asdict(counts)) if as_json else _describe(counts))
+    shown = None
+    while True:
+        if (counts := sweeps.status(store)) != shown:
+            text = f"{_describe(counts)}\n{counts.run}".rstrip()
+            print(json.dumps(asdict(counts)) if as_json else text, flush=True)
+        if not (follow and counts.running):
+            break
+        shown = counts
+        time.sleep(FOLLOW_SECONDS)
+    if follow and counts.done < counts.total:
+        raise typer.Exit(1)
+
+
+@app.command()
+def cancel(store: Store) -> None:
+    """Stop the run that is using a store, keeping what it has finished."""
+    stopped = sweeps.cancel(store)
+    print("Cancelled. Run the same command to continue." if stopped else "No run is using it.")
 
 
 @app.command()

@@ -1,63 +1,117 @@
-"""Get a Dask client: the caller's own, one for a running scheduler, or a new local cluster's."""
+"""Get a Dask client: the caller's own, or one for a scheduler, batch jobs or local processes."""
 
+import json
 import logging
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from importlib.machinery import ModuleSpec
+from pathlib import Path
 
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 from distributed.comm import get_address_host
 
 from sweeps.errors import SweepError
+from sweeps.execution.batch import batch_cluster
+from sweeps.execution.compatibility import check_cluster
+from sweeps.study.schema import Cluster
+from sweeps.study.text import read_text
 
 LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 10
 MAX_LOCAL_WORKERS = max(64, 2 * CPU_COUNT)
 
 
-def check_choice(workers: int | None, scheduler: str | None, client: Client | None) -> None:
-    choices = {"workers": workers, "scheduler": scheduler, "client": client}
-    if len(given := [name for name, value in choices.items() if value is not None]) > 1:
-        raise SweepError(f"Give only one of {' and '.join(given)}: each chooses the cluster.")
-    if workers is not None and not 1 <= workers <= MAX_LOCAL_WORKERS:
-        raise SweepError(
-            f"workers must be from 1 to {MAX_LOCAL_WORKERS}, not {workers}. "
-            f"This machine has {CPU_COUNT} cores."
-        )
+class ClusterChoice:
+    """Where work goes. Any of the first three overrides a study's [cluster] table."""
+
+    def __init__(
+        self,
+        workers: int | None,
+        scheduler: str | None,
+        client: Client | None,
+        batch: Cluster | None = None,
+    ) -> None:
+        choices = {"workers": workers, "scheduler": scheduler, "client": client}
+        if len(given := [name for name, value in choices.items() if value is not None]) > 1:
+            raise SweepError(f"Give only one of {' and '.join(given)}: each chooses the cluster.")
+        if workers is not None and not 1 <= workers <= MAX_LOCAL_WORKERS:
+            raise SweepError(
+                f"workers must be from 1 to {MAX_LOCAL_WORKERS}, not {workers}. "
+                f"This machine has {CPU_COUNT} cores."
+            )
+        self._workers, self._scheduler, self._client = workers, scheduler, client
+        self.batch = None if given else batch
+        self.is_local = scheduler is None and client is None and self.batch is None
+        self.expected_threads = self.batch.max_jobs * self.batch.cores if self.batch else 1
+
+    @contextmanager
+    def connect(self, tasks: int) -> Iterator[Client]:
+        """Whatever is started here is closed here; a caller's client stays open."""
+        with ExitStack() as stack:
+            if self._client is not None:
+                client = self._client
+            elif self._scheduler is not None:
+                client = stack.enter_context(_remote_client(str(self._scheduler)))
+            else:
+                if self.batch is not None:
+                    cluster = stack.enter_context(batch_cluster(self.batch))
+                else:
+                    stack.enter_context(_main_module_not_rerun())
+                    count = local_workers(self._workers, tasks)
+                    cluster = stack.enter_context(_local_cluster(count))
+                client = stack.enter_context(Client(cluster, set_as_default=False))
+            if not self.is_local:
+                check_cluster(client)
+            yield client
+
+    def greeting(self, client: Client) -> list[str]:
+        lines = [f"Dashboard: {client.dashboard_link}"] if client.dashboard_link else []
+        if self.batch is not None:
+            lines.append(f"Waiting for {self.batch.kind} jobs. Their logs: {self.batch.folder}")
+        elif not client.nthreads():
+            lines.append("The scheduler has no workers yet; waiting for one to join.")
+        return lines
 
 
 def local_workers(workers: int | None, tasks: int) -> int:
     return max(1, min(workers or CPU_COUNT, tasks))
 
 
-@contextmanager
-def connect(
-    workers: int | None, scheduler: str | None, client: Client | None, tasks: int
-) -> Iterator[Client]:
-    """Whatever is started here is closed here; a caller's client stays open."""
-    with ExitStack() as stack:
-        if client is not None:
-            yield client
-        elif scheduler is not None:
-            yield stack.enter_context(_remote_client(scheduler))
-        else:
-            stack.enter_context(_main_module_not_rerun())
-            cluster = stack.enter_context(_local_cluster(local_workers(workers, tasks)))
-            yield stack.enter_context(Client(cluster, set_as_default=False))
-
-
-def _remote_client(address: str) -> Client:
+def _remote_client(scheduler: str) -> Client:
+    address = _address(scheduler)
     try:
         # Given a malformed address, Client hangs in its own clean-up.
         get_address_host(address)
-        return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, TypeError) as error:
+        with warnings.catch_warnings():
+            # check_cluster says the same of the versions that matter.
+            warnings.filterwarnings("ignore", message="Mismatched versions")
+            return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        advice = (
+            "that Dask's distributed.comm.tls settings give its CA file and your certificate"
+            if address.startswith("tls:")
+            else "that the address looks like tcp://HOST:8786, or tls://HOST:8786 if it uses TLS"
+        )
         raise SweepError(
             f"Cannot reach a Dask scheduler at {address!r} ({error}). Check that it is running "
-            "and that the address looks like tcp://HOST:8786."
+            f"and {advice}."
+        ) from None
+
+
+def _address(scheduler: str) -> str:
+    """An address as it is, or the one in a file written by `dask scheduler --scheduler-file`."""
+    path = Path(scheduler).expanduser()
+    if "://" in scheduler or (":" in scheduler and not path.is_file()):
+        return scheduler
+    try:
+        return str(json.loads(read_text(path))["address"])
+    except (SweepError, ValueError, KeyError, TypeError):
+        raise SweepError(
+            f"{scheduler!r} is neither an address, such as tcp://HOST:8786, nor a file written by "
+            "`dask scheduler --scheduler-file`."
         ) from None
 
 

@@ -8,14 +8,17 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from sweeps.errors import SweepError
-from sweeps.execution.cluster import check_choice, local_workers
+from sweeps.execution.batch import job_script
+from sweeps.execution.cluster import ClusterChoice, local_workers
 from sweeps.execution.progress import duration
-from sweeps.execution.runner import count_missing
 from sweeps.execution.task import compute, useful_workers
+from sweeps.experiment.model_files import read_sources
 from sweeps.experiment.spreading import emulator_seconds, spreads_evaluations
-from sweeps.store.creation import existing_store
-from sweeps.store.format import Location
+from sweeps.store.blocks import count_missing
+from sweeps.store.matching import match_store
+from sweeps.store.places import Location, place_of
 from sweeps.store.plan import plan_store
+from sweeps.store.room import check_room, size_text
 from sweeps.study.loading import Overrides, StudySource, load_study
 from sweeps.study.schema import Cell, Study
 
@@ -38,9 +41,8 @@ class Estimate:
     notes: list[str]
 
     def __str__(self) -> str:
-        study, size = self.study, self.disk_bytes
+        study, disk = self.study, size_text(self.disk_bytes)
         grid = " x ".join(f"{len(values):,} {axis}" for axis, values in study.axes.items())
-        disk = f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{max(size / 1e6, 0.1):.1f} MB"
         timed = f"{self.timed_realizations} realizations"
         timed = "single likelihoods" if spreads_evaluations(study) else timed
         timing = (
@@ -70,16 +72,26 @@ def estimate(
 ) -> Estimate:
     """Count tasks, size the store and time a few real realizations in this process."""
     study = load_study(study, overrides)
-    check_choice(workers, None, None)
+    choice = ClusterChoice(workers, None, None, study.cluster)
     plan = plan_store(study)
-    root = None if store is None else existing_store(store, study)
-    missing, tasks = count_missing(study, root, plan.block_size, retry_failed=retry_failed)
+    notes = list(plan.notes)
+    match = match_store(store, study, read_sources(study))
+    backlog = count_missing(match, plan, retry_failed=retry_failed)
+    missing, tasks, _ = backlog
+    if store is not None:
+        try:
+            check_room(place_of(store), study, plan, backlog)
+        except SweepError as refusal:
+            notes.append(f"A run would be refused. {refusal}")
+    if choice.batch is not None:
+        workers = choice.expected_threads
+        notes.append(f"\nEach of up to {choice.batch.max_jobs} jobs:\n{job_script(choice.batch)}")
     workers = local_workers(workers, useful_workers(study, tasks))
     count = min(TIMED_REALIZATIONS, plan.block_size, study.grid.realizations)
     costs = _seconds_per_realization(study, count) if missing else []
     seconds = mean(costs) * missing / workers if costs else 0.0
     return Estimate(
-        study, missing, tasks, plan.disk_bytes, workers, seconds, count * len(costs), plan.notes
+        study, missing, tasks, plan.disk_bytes, workers, seconds, count * len(costs), notes
     )
 
 

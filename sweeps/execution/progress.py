@@ -38,6 +38,7 @@ class ProgressBar:
     def __init__(self, finished: int, total: int, *, quiet: bool) -> None:
         console = Console(stderr=True)
         live = console.is_terminal or console.is_jupyter
+        self._quiet = quiet
         self._log = Reporter(quiet=quiet or live)
         self._bar = Progress(
             BarColumn(),
@@ -63,6 +64,9 @@ class ProgressBar:
     def __exit__(self, *exception: object) -> None:
         if not self._bar.disable:
             self._bar.stop()
+
+    def say(self, line: str) -> None:
+        Reporter(quiet=self._quiet).say(line)
 
     def advance(self, done: int, failed: int) -> None:
         self._finished += done + failed

@@ -1,31 +1,28 @@
-"""Run a study: validate it, prepare its store, and compute the blocks that are missing."""
+"""Run a study: check it against its store, claim and widen that, and compute what is missing."""
 
-import uuid
-from collections.abc import Iterator
-from concurrent.futures import CancelledError
-from functools import partial
-from itertools import islice
+from contextlib import ExitStack
+from typing import Any
 
-import dask
-import numpy as np
-import zarr
-from distributed import Client, Future, KilledWorker, as_completed
+from distributed import Client
 
 from sweeps.errors import SweepError
-from sweeps.execution.cluster import check_choice, connect
+from sweeps.execution.cluster import ClusterChoice
+from sweeps.execution.detached import hand_over
+from sweeps.execution.driver import Driver, Orders, explaining
 from sweeps.execution.progress import ProgressBar, Reporter
-from sweeps.execution.task import run_block, useful_workers
-from sweeps.store.blocks import Block, BlockWriter, is_missing, missing_blocks
-from sweeps.store.creation import existing_store, prepare_store
-from sweeps.store.format import STATUS, Location, array_at
-from sweeps.store.plan import plan_store
-from sweeps.store.ratios import write_ratios
+from sweeps.execution.task import useful_workers
+from sweeps.experiment.model_files import Sources, read_sources, using
+from sweeps.store.blocks import Backlog, count_missing
+from sweeps.store.claim import Claim, latest_holder
+from sweeps.store.creation import lay_out, mark
+from sweeps.store.matching import Match, match_store
+from sweeps.store.places import Location, place_of
+from sweeps.store.plan import StorePlan, plan_store
 from sweeps.store.reading import Sweep
+from sweeps.store.room import check_room
 from sweeps.study.loading import Overrides, StudySource, load_study
 from sweeps.study.schema import Study
-
-TASKS_PER_THREAD = 4
-RESUME = "Finished blocks are stored; run the same command to continue."
+from sweeps.versions import NUMERICAL, installed_versions
 
 
 def run(
@@ -37,100 +34,92 @@ def run(
     scheduler: str | None = None,
     client: Client | None = None,
     retry_failed: bool = False,
+    fail_fast: bool = False,
+    detach: bool = False,
     quiet: bool = False,
 ) -> Sweep:
-    """Compute whatever `store` lacks of `study`, and return the opened store.
+    """Compute whatever `store` lacks of `study`, widening it if need be, and return it opened.
 
     `study` is a built-in name, a TOML file or a `Study`. `overrides` maps dotted keys to values.
-    The work goes to `client`, to the scheduler at that address, or to `workers` new local
-    processes (one per core by default). A realization that raises is recorded while the rest go
-    on: see `Sweep.status()`. It is tried again only with `retry_failed`.
+    The work goes to `client`, to `scheduler` (an address or a scheduler file) or to `workers` new
+    local processes; otherwise to the study's [cluster], or to one local process per core.
+    A realization that raises is recorded while the rest go on, unless `fail_fast` is set: see
+    `Sweep.status()`. It is tried again only with `retry_failed`. With `detach`, the run goes on
+    in the cluster after this returns.
     """
     study = load_study(study, overrides)
-    check_choice(workers, scheduler, client)
-    plan = plan_store(study)
-    reporter = Reporter(quiet=quiet)
-    total = study.realization_count
-    try:
-        found = existing_store(store, study)
-        missing, tasks = count_missing(study, found, plan.block_size, retry_failed=retry_failed)
-        reporter.say(
-            f"{study.name}: {missing:,} of {total:,} realizations to compute, in {tasks:,} tasks"
+    choice = ClusterChoice(workers, scheduler, client, study.cluster)
+    if detach and scheduler is None and client is None:
+        raise SweepError("--detach needs a cluster that outlives this command: add --scheduler.")
+    sources = read_sources(study)
+    with using(sources):
+        plan = plan_store(study)
+    say = Reporter(quiet=quiet).say
+    with explaining(store), ExitStack() as cluster, ExitStack() as holding:
+        place = place_of(store)
+        # Whatever can be refused is refused before anything is written.
+        last_run = latest_holder(place)
+        match, backlog = _survey(store, study, sources, plan, retry_failed)
+        claim = Claim.of_new_run(place, say)
+        connected = None
+        if backlog.tasks and not choice.is_local:
+            connected = cluster.enter_context(choice.connect(backlog.tasks))
+        mark(place)
+        holding.enter_context(claim)
+        if not claim.follows_ended(last_run):  # Another run may have written since the survey.
+            match, backlog = _survey(store, study, sources, plan, retry_failed)
+        for line in _introduction(match, plan, backlog):
+            say(line)
+        lay_out(claim, match, plan)
+        orders = Orders(
+            study=match.asked,
+            sources=match.sources,
+            versions=installed_versions(),
+            plan=plan,
+            kept_chains=match.whole.kept_chains,
+            retry_failed=retry_failed,
+            fail_fast=fail_fast,
+            expected_threads=choice.expected_threads,
         )
-        if missing:
-            for note in plan.notes:
-                reporter.say(note)
-            with connect(workers, scheduler, client, useful_workers(study, tasks)) as connected:
-                root = prepare_store(store, study, plan)
-                _announce(connected, reporter)
-                blocks = missing_blocks(root, study, plan, retry_failed=retry_failed)
-                writer = BlockWriter(root, study, plan)
-                with ProgressBar(total - missing, total, quiet=quiet) as bar:
-                    _compute(connected, study, blocks, writer, bar)
-        write_ratios(prepare_store(store, study, plan), study)
-    except KilledWorker as error:
-        raise SweepError(
-            f"Workers kept dying on the task {error.task}, perhaps for lack of memory: try fewer "
-            f"workers. {RESUME}"
-        ) from error
-    except CancelledError as error:
-        raise SweepError(f"The cluster dropped the run ({error}). {RESUME}") from error
-    except OSError as error:
-        raise SweepError(
-            f"The run into {store} stopped: {error}. Mend that and run the same command; "
-            "it keeps what is already stored."
-        ) from error
+        driver = Driver(orders, claim)
+        if backlog.tasks:
+            wanted = useful_workers(study, backlog.tasks)
+            connected = connected or cluster.enter_context(choice.connect(wanted))
+            for line in choice.greeting(connected):
+                say(line)
+            if detach:
+                hand_over(connected, orders, claim)
+                return Sweep(store)
+            total = study.realization_count
+            with ProgressBar(total - backlog.realizations, total, quiet=quiet) as bar:
+                driver.compute(connected, bar)
+        driver.finish()
     return Sweep(store)
 
 
-def count_missing(
-    study: Study, root: zarr.Group | None, block_size: int, *, retry_failed: bool
-) -> tuple[int, int]:
-    """How many realizations are left to compute, and in how many tasks."""
-    if root is None:
-        blocks_per_cell = -(-study.grid.realizations // block_size)
-        return study.realization_count, study.cell_count * blocks_per_cell
-    status = array_at(root, STATUS)
-    missing = is_missing(np.asarray(status[...]), retry_failed=retry_failed)
-    starts = np.arange(0, status.shape[-1], status.chunks[-1])
-    return int(missing.sum()), int(np.logical_or.reduceat(missing, starts, axis=-1).sum())
+def _survey(
+    store: Location, study: Study, sources: Sources, plan: StorePlan, retry_failed: bool
+) -> tuple[Match, Backlog]:
+    match = match_store(store, study, sources)
+    backlog = count_missing(match, plan, retry_failed=retry_failed)
+    check_room(place_of(store), study, plan, backlog)
+    return match, backlog
 
 
-def _announce(client: Client, reporter: Reporter) -> None:
-    if client.dashboard_link:
-        reporter.say(f"Dashboard: {client.dashboard_link}")
-    if not client.nthreads():
-        reporter.say("The scheduler has no workers yet; waiting for one to join.")
-
-
-def _compute(
-    client: Client, study: Study, blocks: Iterator[Block], writer: BlockWriter, bar: ProgressBar
-) -> None:
-    """Keep a few tasks per thread in flight, so that memory does not grow with the study."""
-    run_id = uuid.uuid4().hex[:8]
-    in_flight: set[Future] = set()
-    finished = as_completed(loop=client.loop)
-    try:
-        while True:
-            window = TASKS_PER_THREAD * max(1, sum(client.nthreads().values()))
-            for block in islice(blocks, max(0, window - len(in_flight))):
-                # Bound in a partial, the arguments are not searched for Dask collections.
-                task = dask.delayed(partial(run_block, study, block, writer), name="block")
-                future = client.compute(task(dask_key_name=task_name(block, run_id)))
-                in_flight.add(future)
-                finished.add(future)
-            if not in_flight:
-                return
-            for future in finished.next_batch():
-                bar.advance(*future.result())
-                in_flight.remove(future)
-                future.release()
-    finally:
-        for future in in_flight:
-            future.release()
-
-
-def task_name(block: Block, run_id: str) -> str:
-    """The dashboard groups tasks by the first word, and shows the rest on hover."""
-    cell = ",".join(f"{axis}={value}" for axis, value in block.cell.items())
-    return f"realizations-{block.realizations[0]}..{block.realizations[-1]}-{cell}-{run_id}"
+def _introduction(match: Match, plan: StorePlan, backlog: Backlog) -> list[str]:
+    study, whole = match.asked, match.whole
+    lines = [
+        f"{study.name}: {backlog.realizations:,} of {study.realization_count:,} realizations to "
+        f"compute, in {backlog.tasks:,} tasks"
+    ]
+    if others := whole.realization_count - study.realization_count:
+        lines.append(f"The store's grid has {others:,} more, which this run leaves as they are.")
+    if not backlog.tasks:
+        return lines
+    if match.regained_chains:
+        lines.append("Some finished realizations are computed again, to keep their chains.")
+    now = installed_versions()
+    then: Any = now if match.root is None else match.root.attrs.get("versions", now)
+    if changed := [f"{k} {v}" for k, v in then.items() if k in NUMERICAL and v != now.get(k)]:
+        lines.append(f"The store was begun with {', '.join(changed)}; last digits may now differ.")
+    return lines + plan.notes

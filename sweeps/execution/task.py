@@ -1,10 +1,12 @@
 """What a worker does with one block."""
 
+import time
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from distributed import KilledWorker, get_worker, worker_client
@@ -13,24 +15,55 @@ from threadpoolctl import threadpool_limits
 
 from sweeps import experiment
 from sweeps.errors import SweepError
+from sweeps.execution.compatibility import check_this_worker
+from sweeps.experiment.model_files import Sources, sources_in_use, using
 from sweeps.experiment.spreading import spreads_evaluations
 from sweeps.store.blocks import Block, BlockResult, BlockWriter
 from sweeps.study.schema import Cell, Study
 
 MAX_ERROR_LENGTH = 500
+RETRY_STORE_SECONDS = 60
+
+# Finding that a store is out of reach can take as long as a time-out, so remember it for a while.
+_out_of_reach_until: dict[str, float] = {}
 
 
-def run_block(study: Study, block: Block, writer: BlockWriter) -> tuple[int, int]:
-    """Compute and store a block. Returns how many realizations are done and how many failed."""
-    if not writer.reaches_store():
-        raise SweepError(
-            "A worker cannot see the store. Put it in a folder that every worker has under the "
-            "same path."
-        )
-    with threadpool_limits(1):
-        result = compute(study, block.cell, block.realizations)
-    writer.write(block, result)
-    return len(result.done), len(result.errors)
+@dataclass(frozen=True)
+class Job:
+    """All that a worker needs besides the block."""
+
+    study: Study
+    sources: Sources
+    versions: dict[str, str]
+    writer: BlockWriter
+
+
+class Outcome(NamedTuple):
+    done: int
+    errors: dict[int, str]
+    unwritten: BlockResult | None
+    """The result, if the worker could not store it."""
+
+
+def run_block(job: Job, block: Block) -> Outcome:
+    check_this_worker(job.versions)
+    with threadpool_limits(1), using(job.sources):
+        result = compute(job.study, block.cell, block.realizations)
+    written = _try_to_write(job.writer, block, result)
+    return Outcome(len(result.done), result.errors, None if written else result)
+
+
+def _try_to_write(writer: BlockWriter, block: Block, result: BlockResult) -> bool:
+    if time.monotonic() < _out_of_reach_until.get(writer.permit, 0):
+        return False
+    try:
+        if writer.reaches_store():
+            writer.write(block, result)
+            return True
+    except (OSError, SweepError):
+        pass  # The client tries next, and reports the error if it meets the same.
+    _out_of_reach_until[writer.permit] = time.monotonic() + RETRY_STORE_SECONDS
+    return False
 
 
 def compute(study: Study, cell: Cell, realizations: Sequence[int]) -> BlockResult:
@@ -60,13 +93,16 @@ def compute(study: Study, cell: Cell, realizations: Sequence[int]) -> BlockResul
 def map_on_cluster(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     """On a worker, run each item as a task of its own; anywhere else, run them in turn."""
     try:
-        get_worker()
+        worker = get_worker()
     except ValueError:
         return list(map(function, items))
+    # Dask cannot interrupt a task, and this one would keep the whole cluster busy.
+    if getattr(worker.state.tasks.get(worker.get_current_task()), "state", "") == "cancelled":
+        raise CancelledError
     # This gives up the worker's thread while it waits, so even a single worker gets through.
     with worker_client() as client:
         # Bound in a partial, the arguments are not searched for Dask collections.
-        calls = [partial(_on_one_thread, function, item) for item in items]
+        calls = [partial(_evaluate, sources_in_use(), function, item) for item in items]
         return client.gather([client.submit(call, key=_evaluation_name()) for call in calls])
 
 
@@ -74,8 +110,8 @@ def _evaluation_name() -> str:
     return f"likelihood-{uuid.uuid4().hex}"
 
 
-def _on_one_thread(function: Callable[[Any], Any], item: Any) -> Any:
-    with threadpool_limits(1):
+def _evaluate(sources: Sources | None, function: Callable[[Any], Any], item: Any) -> Any:
+    with threadpool_limits(1), using(sources):
         return function(item)
 
 

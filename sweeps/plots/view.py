@@ -26,6 +26,8 @@ class View:
 
     def __getitem__(self, path: str) -> xr.DataArray:
         """A variable of the store, such as "sample_stats/r_hat", read on this plane."""
+        if path != STATUS:
+            _ = self.status  # First, or a block that lands in between would count without values.
         return self.sweep[path].sel(self.further, drop=True).compute().transpose(*PLANE, ...)
 
     @cached_property

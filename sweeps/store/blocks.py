@@ -1,17 +1,22 @@
 """Blocks: the realizations of one cell that share their chunks, and so have a single writer."""
 
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import zarr
 
 from sweeps import experiment
-from sweeps.errors import SweepError
-from sweeps.store.format import DONE, ERROR, FAILED, PENDING, STATUS, array_at
+from sweeps.store.format import DONE, ERROR, FAILED, PENDING, STATUS, array_at, open_to_write
+from sweeps.store.matching import Match
+from sweeps.store.places import place_of
 from sweeps.store.plan import StorePlan, cells
 from sweeps.study.schema import Cell, Study
+
+if TYPE_CHECKING:
+    from sweeps.experiment import Variable
 
 Selection = slice | np.ndarray
 
@@ -35,52 +40,84 @@ class BlockResult:
     errors: dict[int, str]
 
 
-def stored_axes(root: zarr.Group, study: Study) -> dict[str, list[Any]]:
-    """The grid axes in the store's own order, which need not be sorted."""
-    return {axis: np.asarray(array_at(root, axis)[:]).tolist() for axis in study.axes}
+class Backlog(NamedTuple):
+    realizations: int
+    tasks: int
+    block_size: int
+
+
+def count_missing(match: Match, plan: StorePlan, *, retry_failed: bool) -> Backlog:
+    """What is left of the study asked for, before the store is made or widened."""
+    study, count = match.asked, match.asked.grid.realizations
+    if match.root is None:
+        tasks = study.cell_count * -(-count // plan.block_size)
+        return Backlog(study.realization_count, tasks, plan.block_size)
+    status = array_at(match.root, STATUS)
+    starts, rows = np.arange(0, count, status.chunks[-1]), min(count, status.shape[-1])
+    places = [_places(match.root, axis) for axis in study.axes]
+    known = [
+        np.array([place[value] for value in values if value in place], dtype=int)
+        for place, values in zip(places, study.axes.values(), strict=True)
+    ]
+    missing = np.ones((*map(len, known), count), dtype=bool)
+    if missing.size:
+        stored = np.asarray(status.oindex[(*known, slice(rows))])
+        again = stored[..., match.regained_chains.start : match.regained_chains.stop]
+        again[again == DONE] = PENDING
+        missing[..., :rows] = is_missing(stored, retry_failed=retry_failed)
+    new_cells = study.cell_count - missing.size // count
+    return Backlog(
+        int(missing.sum()) + new_cells * count,
+        int(np.logical_or.reduceat(missing, starts, axis=-1).sum()) + new_cells * len(starts),
+        status.chunks[-1],
+    )
 
 
 def missing_blocks(
     root: zarr.Group, study: Study, plan: StorePlan, *, retry_failed: bool = False
 ) -> Iterator[Block]:
-    """The blocks with work left, found one cell at a time as they are asked for."""
-    status = array_at(root, STATUS)
+    """The blocks with work left, found a few at a time as they are asked for."""
+    status, count = array_at(root, STATUS), study.grid.realizations
+    groups = {
+        dim: path.rpartition("/")[0]
+        for path, variable in plan.variables.items()
+        for dim in variable.dims
+    }
+    inner = {dim: _places(root, f"{group}/{dim}".lstrip("/")) for dim, group in groups.items()}
+    grid = {axis: _places(root, axis) for axis in study.axes}
     block_size = status.chunks[-1]
-    places = _label_places(root, plan)
-    for index, cell in cells(stored_axes(root, study)):
-        missing = is_missing(np.asarray(status[index]), retry_failed=retry_failed)
-        if not missing.any():
-            continue
-        positions = {
-            dim: _selection([places[dim][label] for label in labels])
-            for dim, labels in experiment.describe(study, cell).coords.items()
-            if dim in places
-        }
-        for start in range(0, missing.size, block_size):
-            if (found := np.flatnonzero(missing[start : start + block_size])).size:
-                yield Block(cell, index, tuple((start + found).tolist()), positions)
+    for _, cell in cells(study.axes):
+        index = tuple(grid[axis][value] for axis, value in cell.items())
+        positions = None
+        for start, states in _stretches(status, index, count):
+            missing = is_missing(states, retry_failed=retry_failed)
+            for first in range(0, missing.size, block_size):
+                if not (found := np.flatnonzero(missing[first : first + block_size])).size:
+                    continue
+                positions = positions or {
+                    dim: _selection([inner[dim][label] for label in labels])
+                    for dim, labels in experiment.describe(study, cell).coords.items()
+                    if dim in inner
+                }
+                yield Block(cell, index, tuple((start + first + found).tolist()), positions)
+
+
+def _stretches(
+    status: zarr.Array, index: tuple[int, ...], count: int
+) -> Iterator[tuple[int, np.ndarray]]:
+    """A cell's status in pieces, so that work starts early even in a huge cell."""
+    step = 100 * status.chunks[-1]
+    for start in range(0, count, step):
+        yield start, np.asarray(status[(*index, slice(start, min(start + step, count)))])
 
 
 def is_missing(status: np.ndarray, *, retry_failed: bool) -> np.ndarray:
     return status != DONE if retry_failed else status == PENDING
 
 
-def _label_places(root: zarr.Group, plan: StorePlan) -> dict[str, dict[Any, int]]:
-    groups = {
-        dim: path.rpartition("/")[0]
-        for path, variable in plan.variables.items()
-        for dim in variable.dims
-    }
-    places = {}
-    for dim, group in groups.items():
-        labels = np.asarray(array_at(root, f"{group}/{dim}".lstrip("/"))[:]).tolist()
-        places[dim] = {label: place for place, label in enumerate(labels)}
-        if not places[dim].keys() >= set(plan.labels[dim]):
-            raise SweepError(
-                f"The store's {dim} labels are not those that this study now gives: its model "
-                "or sysid-sweeps has changed. Run it into a new store."
-            )
-    return places
+def _places(root: zarr.Group, path: str) -> dict[Any, int]:
+    labels = np.asarray(array_at(root, path)[:]).tolist()
+    return {label: place for place, label in enumerate(labels)}
 
 
 def _selection(positions: Sequence[int]) -> Selection:
@@ -90,40 +127,41 @@ def _selection(positions: Sequence[int]) -> Selection:
     return np.asarray(positions, dtype=int)
 
 
+@dataclass(frozen=True)
 class BlockWriter:
-    """Writes blocks. It pickles, so it works on a worker as well as in the client."""
+    """Writes blocks under a run's permit. It holds only names, so it is cheap to send."""
 
-    def __init__(self, root: zarr.Group, study: Study, plan: StorePlan) -> None:
-        self._store = root.store
-        self._store_id = root.attrs["store_id"]
-        self._arrays = {path: array_at(root, path) for path in (*plan.variables, STATUS, ERROR)}
-        self._variables = plan.variables
-        self._kept_chains = study.kept_chains
+    url: str
+    permit: str
+    variables: dict[str, "Variable"]
+    kept_chains: int
 
     def reaches_store(self) -> bool:
         """Whether this process sees the run's store, rather than nothing or a namesake."""
-        try:
-            root = zarr.open_group(self._store, mode="r", use_consolidated=False)
-        except (OSError, ValueError):
-            return False
-        return root.attrs.get("store_id") == self._store_id
+        return place_of(self.url).holds(self.permit)
 
     def write(self, block: Block, result: BlockResult) -> None:
         """Write values, then errors, then status: a block cut short stays pending."""
         for path, values in result.values.items():
-            variable = self._variables[path]
+            variable = self.variables[path]
             rows = result.done
             if variable.per_draw:
-                rows = [number for number in rows if number < self._kept_chains]
+                rows = [number for number in rows if number < self.kept_chains]
             if rows:
                 inner = (block.positions[dim] for dim in variable.dims)
-                where = (*block.index, _selection(rows), *inner)
-                self._arrays[path].oindex[where] = values[: len(rows)]
+                self._put(path, (*block.index, _selection(rows), *inner), values[: len(rows)])
         self._record_outcomes(block, result.errors)
 
     def _record_outcomes(self, block: Block, errors: Mapping[int, str]) -> None:
         where = (*block.index, _selection(block.realizations))
         messages = [errors.get(number, "") for number in block.realizations]
-        self._arrays[ERROR].oindex[where] = np.array(messages, dtype=object)
+        self._put(ERROR, where, np.array(messages, dtype=object))
         status = [FAILED if number in errors else DONE for number in block.realizations]
-        self._arrays[STATUS].oindex[where] = np.array(status, dtype="uint8")
+        self._put(STATUS, where, np.array(status, dtype="uint8"))
+
+    def _put(self, path: str, where: tuple[Any, ...], values: np.ndarray) -> None:
+        array_at(_opened(self.url, self.permit), path).oindex[where] = values
+
+
+# No shape changes once a permit is used for blocks.
+_opened = functools.lru_cache(maxsize=8)(open_to_write)

@@ -1,161 +1,192 @@
-"""Make a study's store, or check that an existing one belongs to the same study.
+"""Make a store's arrays, or widen them. Only the holder of its claim does; workers never do.
 
-Only the process that starts a run calls this; workers never touch metadata.
+The layout is built in memory and copied over with the root's metadata last. That one file holds
+the study and every array's shape, so the store changes from the old layout to the new in one step.
 """
 
 import json
-import uuid
 import warnings
 from collections.abc import Mapping, Sequence
-from importlib.metadata import PackageNotFoundError, version
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
 
 from sweeps import experiment
-from sweeps.errors import SweepError
+from sweeps.store.claim import Claim
 from sweeps.store.format import (
+    DONE,
     ERROR,
     FORMAT,
     FORMAT_VERSION,
+    METADATA,
+    PENDING,
     RATIO,
     STATUS,
-    Location,
-    is_laid_out,
-    is_vacant,
-    open_root,
-    storage,
-    stored_study,
+    array_at,
+    open_to_write,
+    stored_arrays,
 )
+from sweeps.store.matching import Match
+from sweeps.store.places import Place
 from sweeps.store.plan import StorePlan
-from sweeps.study.axes import flatten
-from sweeps.study.schema import Study
+from sweeps.versions import installed_versions
 
-PACKAGES = ("sysid-sweeps", "numpy", "scipy", "llvmlite", "dask", "distributed", "xarray", "zarr")
-FREE_TO_CHANGE = ("name", "description", "output.block_size", "output.close_ups")
+JOURNAL = "extending"
 FILL_VALUES = {"f": np.nan, "c": complex(np.nan, np.nan), "i": -1, "u": 0, "b": False, "U": ""}
+# A chunk's shape is fixed for good, so these leave room to grow without a flood of small files.
+LEAST_CHUNK = {"sample": 64, "n": 16, "sigma": 16}
+LABEL_CHUNK = {"realization": 16_384, "sample": 4096}
+OTHER_LABEL_CHUNK = 256
+
+Labels = dict[str, list[Any]]
 
 
-def existing_store(location: Location, study: Study) -> zarr.Group | None:
-    """The store that this study would continue, if any. Writes nothing; refuses any other."""
-    if is_vacant(location):
-        return None
-    root = open_root(location)
-    if not is_laid_out(root):
-        return None
-    if changes := _differences(stored_study(root), study):
-        raise SweepError(
-            f"{location} holds a different study, and was left as it is:\n  "
-            + "\n  ".join(changes)
-            + "\nUse the stored settings to continue it, or choose another store."
-        )
-    return root
+class _Array(NamedTuple):
+    dims: tuple[str, ...]
+    dtype: Any
+    description: str
+    chunks: tuple[int, ...]
 
 
-def prepare_store(location: Location, study: Study, plan: StorePlan) -> zarr.Group:
-    """Open the study's store for writing, making it if need be."""
-    if existing_store(location, study) is None:
-        _create(location, study, plan)
-    return open_root(location, read_only=False)
+def mark(place: Place) -> None:
+    """Make a vacant place ours, so that the next run knows a half-made store for what it is."""
+    if place.is_vacant():
+        attributes = {"format": FORMAT, "format_version": FORMAT_VERSION}
+        group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+        place.create(METADATA, json.dumps(group).encode())
 
 
-def _differences(stored: Study, asked: Study) -> list[str]:
-    def show(value: Any) -> str:
-        return "not set" if value is None else json.dumps(value, ensure_ascii=False)
-
-    old, new = flatten(stored.model_dump()), flatten(asked.model_dump())
-    return [
-        f"{key}: stored {show(old.get(key))}, now {show(new.get(key))}"
-        for key in old | new
-        if key not in FREE_TO_CHANGE and old.get(key) != new.get(key)
-    ]
-
-
-def _create(location: Location, study: Study, plan: StorePlan) -> None:
-    store = storage(location, read_only=False)
-    # The mark comes first, so that the next run knows a half-made store for one of ours.
-    root = zarr.open_group(
-        store, mode="a", zarr_format=3, use_consolidated=False, attributes=_mark()
-    )
-    for leftover in list(root):
-        del root[leftover]
-    root.attrs.update({"study": study.model_dump(mode="json"), "versions": _versions()})
-
-    grid = tuple(study.axes)
-    baselines = experiment.baseline_methods(study)
-    labels = study.axes | plan.labels
-    labels |= {"realization": list(range(study.grid.realizations)), "baseline": baselines}
-    block = dict.fromkeys(grid, 1) | {"realization": plan.block_size}
-    each = (*grid, "realization")
-    arrays: dict[str, tuple[tuple[str, ...], Any, str]] = {
-        path: ((*each, *variable.dims), variable.dtype, variable.description)
-        for path, variable in plan.variables.items()
+def lay_out(claim: Claim, match: Match, plan: StorePlan) -> None:
+    """Give the store room for `match.whole`. Safe to kill at any point, and to repeat."""
+    place = claim.place
+    current = json.loads(place.read(METADATA) or b"")
+    attributes = dict(current["attributes"])
+    unfinished = attributes.pop(JOURNAL, None)
+    labels, order = _labels(match, plan)
+    attributes |= {
+        "study": match.whole.model_dump(mode="json", exclude={"cluster"}),
+        "model_files": match.model_files,
+        "label_order": order,
+        "versions": attributes.get("versions") or installed_versions(),
+        "laid_out": True,
     }
-    arrays[STATUS] = (each, "uint8", "0 pending, 1 done, 2 failed")
-    arrays[ERROR] = (each, str, "What a failed realization raised")
-    if baselines:
-        arrays[RATIO] = (
-            (*grid, "method", "baseline", "window"),
-            "float64",
-            "log10 of method over baseline mean MSE, each without its largest value",
-        )
+    files = _build(_arrays(match, plan, labels), labels, attributes)
+    root_file = files.pop(METADATA)
+    if json.loads(root_file) == current:
+        return
 
-    group_dims: dict[str, dict[str, None]] = {}
-    for path, (dims, dtype, description) in arrays.items():
-        chunks = block if "realization" in dims else {}
-        _create_array(root, path, dims, dtype, labels, chunks).attrs["description"] = description
-        group_dims.setdefault(path.rpartition("/")[0], {}).update(dict.fromkeys(dims))
+    nodes = [key for key in files if key.endswith(METADATA)]
+    if unfinished:
+        _remove_leftovers(claim, set(unfinished["nodes"]) - set(nodes))
+    current["attributes"][JOURNAL] = {"grid": attributes["study"]["grid"], "nodes": nodes}
+    place.write(METADATA, json.dumps(current).encode(), claim.permit)
+    for key, data in files.items():
+        if place.read(key) != data:
+            place.write(key, data, claim.permit)
+    if match.regained_chains:
+        _set_pending(claim, match.regained_chains)
+    place.write(METADATA, root_file, claim.permit)
+
+
+def _remove_leftovers(claim: Claim, nodes: set[str]) -> None:
+    """Drop what only an abandoned layout had. No result was ever written to it."""
+    for key in nodes:
+        if not key.startswith(("/", "\\")) and ".." not in key and key.endswith(f"/{METADATA}"):
+            claim.place.delete(key, claim.permit)
+
+
+def _set_pending(claim: Claim, rows: range) -> None:
+    status = array_at(open_to_write(claim.place.url, claim.permit), STATUS)
+    stored = np.asarray(status[..., rows.start : rows.stop])
+    status[..., rows.start : rows.stop] = np.where(stored == DONE, PENDING, stored)
+
+
+def _labels(match: Match, plan: StorePlan) -> tuple[Labels, Labels]:
+    """Stored labels keep their places and new ones follow. Also how to order those out of turn."""
+    labels: Labels = {}
+    order: Any = {}
+    if match.root is not None:
+        order = dict(match.root.attrs.get("label_order", {}))  # type: ignore[arg-type]
+        for path, array in stored_arrays(match.root).items():
+            dim = path.rpartition("/")[2]
+            if _dims(array) == (dim,) and dim not in labels and dim != "realization":
+                labels[dim] = np.asarray(array[:]).tolist()
+    baselines = {"baseline": experiment.baseline_methods(match.whole)}
+    for dim, wanted in (match.whole.axes | plan.labels | baselines).items():
+        labels[dim] = list(dict.fromkeys([*labels.get(dim, ()), *wanted]))
+        if dim in plan.labels and len(wanted) == len(labels[dim]):
+            order[dim] = wanted
+    order = {
+        dim: list(dict.fromkeys([*wanted, *labels[dim]]))
+        for dim, wanted in order.items()
+        if wanted != labels[dim]
+    }
+    return labels | {"realization": range(match.whole.grid.realizations)}, order  # type: ignore[return-value]
+
+
+def _dims(array: zarr.Array) -> tuple[str, ...]:
+    return tuple(getattr(array.metadata, "dimension_names", None) or ())
+
+
+def _arrays(match: Match, plan: StorePlan, labels: Labels) -> dict[str, _Array]:
+    stored = {} if match.root is None else stored_arrays(match.root)
+    grid = tuple(match.whole.axes)
+    block_size = stored[STATUS].chunks[-1] if stored else plan.block_size
+    arrays: dict[str, _Array] = {}
+
+    def whole(dims: Sequence[str]) -> tuple[int, ...]:
+        return tuple(max(LEAST_CHUNK.get(dim, 1), len(labels[dim])) for dim in dims)
+
+    def in_blocks(dims: Sequence[str], dtype: Any, description: str) -> _Array:
+        chunks = (*(1 for _ in grid), block_size, *whole(dims))
+        return _Array((*grid, "realization", *dims), dtype, description, chunks)
+
+    for path, variable in plan.variables.items():
+        arrays[path] = in_blocks(variable.dims, variable.dtype, variable.description)
+    arrays[STATUS] = in_blocks((), "uint8", "0 pending, 1 done, 2 failed")
+    arrays[ERROR] = in_blocks((), str, "What a failed realization raised")
+    if labels["baseline"]:
+        dims = (*grid, "method", "baseline", "window")
+        meaning = "log10 of method over baseline mean MSE, each without its largest value"
+        arrays[RATIO] = _Array(dims, "float64", meaning, whole(dims))
+    for path, array in stored.items():
+        dtype = array.dtype if array.dtype.kind in FILL_VALUES else str
+        description = str(array.attrs.get("description", ""))
+        arrays[path] = _Array(_dims(array), dtype, description, array.chunks)
     # Each group has its own labels, so that it also opens alone.
-    for group, used in group_dims.items():
-        for dim in used:
-            values = np.asarray(labels[dim])
-            dtype = str if values.dtype.kind == "U" else values.dtype
-            _create_array(root, f"{group}/{dim}".lstrip("/"), (dim,), dtype, labels, {})[:] = values
-    _publish(root)
+    for path, each in list(arrays.items()):
+        for dim in each.dims:
+            dtype = str if isinstance(labels[dim][0], str) else type(labels[dim][0])
+            chunk = LABEL_CHUNK.get(dim, OTHER_LABEL_CHUNK)
+            key = f"{path.rpartition('/')[0]}/{dim}".lstrip("/")
+            arrays.setdefault(key, _Array((dim,), dtype, "", (chunk,)))
+    return arrays
 
 
-def _create_array(
-    root: zarr.Group,
-    path: str,
-    dims: tuple[str, ...],
-    dtype: Any,
-    labels: Mapping[str, Sequence[Any]],
-    chunks: Mapping[str, int],
-) -> zarr.Array:
-    return root.create_array(
-        path,
-        shape=tuple(len(labels[dim]) for dim in dims),
-        chunks=tuple(chunks.get(dim, max(1, len(labels[dim]))) for dim in dims),
-        dtype=dtype,
-        fill_value=FILL_VALUES[np.dtype(dtype).kind],
-        # Chains barely compress; LZ4 removes padding and repeats at almost no cost.
-        compressors=[BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec()],
-        # A flat folder per array: nested keys would cost several folders per chunk.
-        chunk_key_encoding={"name": "default", "separator": "."},
-        dimension_names=dims,
-        overwrite=True,
-    )
-
-
-def _publish(root: zarr.Group) -> None:
-    """Consolidate, for plain xarray, and declare the store ready. Repeat after any resize."""
+def _build(
+    arrays: Mapping[str, _Array], labels: Labels, attributes: dict[str, Any]
+) -> dict[str, bytes]:
+    files: dict[str, Any] = {}
+    root = zarr.create_group(zarr.storage.MemoryStore(files), zarr_format=3, attributes=attributes)
+    for path, (dims, dtype, description, chunks) in sorted(arrays.items()):
+        array = root.create_array(
+            path,
+            shape=tuple(len(labels[dim]) for dim in dims),
+            chunks=chunks,
+            dtype=dtype,
+            fill_value=FILL_VALUES[np.dtype(dtype).kind],
+            # Chains barely compress; LZ4 removes padding and repeats at almost no cost.
+            compressors=[BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec()],
+            # A flat folder per array: nested keys would cost several folders per chunk.
+            chunk_key_encoding={"name": "default", "separator": "."},
+            dimension_names=dims,
+            attributes={"description": description} if description else {},
+        )
+        if dims == (path.rpartition("/")[2],):
+            array[:] = np.asarray(labels[dims[0]])
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Consolidated metadata is currently not part")
         zarr.consolidate_metadata(root.store)
-        zarr.open_group(root.store, mode="r+").attrs["laid_out"] = True
-
-
-def _mark() -> dict[str, Any]:
-    return {"format": FORMAT, "format_version": FORMAT_VERSION, "store_id": uuid.uuid4().hex}
-
-
-def _versions() -> dict[str, str]:
-    found = {}
-    for package in PACKAGES:
-        try:
-            found[package] = version(package)
-        except PackageNotFoundError:
-            continue
-    return found
+    return {key: buffer.to_bytes() for key, buffer in files.items()}

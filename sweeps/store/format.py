@@ -1,66 +1,76 @@
-"""What marks a sweep's store, and the one place that turns a location into Zarr storage."""
+"""What marks a sweep's store, and how it is opened."""
 
-import os
-from pathlib import Path
+import json
+from typing import TYPE_CHECKING
 
 import zarr
 from pydantic import ValidationError
 from zarr.abc.store import Store
 
 from sweeps.errors import SweepError
+from sweeps.store.adapter import PlaceStore
+from sweeps.store.places import Folder, Location, place_of
 from sweeps.study.schema import Study
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 FORMAT = "sysid-sweeps"
 FORMAT_VERSION = 1
 PENDING, DONE, FAILED = 0, 1, 2
 
+METADATA = "zarr.json"
 STATUS = "status"
 RATIO = "log10_mse_ratio"
 ERROR = "failures/error"
 
-Location = str | os.PathLike[str]
-
-
-def _folder(location: Location) -> Path:
-    if "://" in str(location) or not str(location):
-        raise SweepError(f"The store must be the path of a folder, not {str(location)!r}.")
-    return Path(location).expanduser().absolute()
-
 
 def storage(location: Location, *, read_only: bool) -> Store:
-    return zarr.storage.LocalStore(_folder(location), read_only=read_only)
+    """Zarr storage at a folder or an s3:// URL. A sweep's run writes with `open_to_write`."""
+    place = place_of(location)
+    if isinstance(place, Folder):
+        return zarr.storage.LocalStore(place.root, read_only=read_only)
+    return PlaceStore(place, read_only=read_only)
 
 
 def is_vacant(location: Location) -> bool:
     """Whether a store can be made here without touching anything that exists."""
-    folder = _folder(location)
-    return not os.path.lexists(folder) or (folder.is_dir() and not any(folder.iterdir()))
+    return place_of(location).is_vacant()
 
 
-def open_root(location: Location, *, read_only: bool = True) -> zarr.Group:
-    """Open a sweep's root group, refusing anything else."""
-    if is_vacant(location):
+def open_root(location: Location) -> zarr.Group:
+    """Open a sweep's root group for reading, refusing anything else.
+
+    Its consolidated metadata is one consistent state of the store, even during an extension.
+    """
+    place = place_of(location)
+    if place.is_vacant():
         raise SweepError(f"There is no store at {location}. Check the path, or run a study first.")
     foreign = SweepError(
         f"{location} is not a sweep's store, and was left as it is. Choose another path."
     )
     try:
-        # Consolidated metadata is for other readers: it can lag behind the arrays.
-        root = zarr.open_group(storage(location, read_only=True), mode="r", use_consolidated=False)
-    except PermissionError:
-        raise
-    except (OSError, ValueError, TypeError, KeyError, AttributeError):
+        # Read without Zarr, which might not understand the rest of a newer format.
+        attributes = json.loads(place.read(METADATA) or b"")["attributes"]
+        kind, version = attributes["format"], attributes["format_version"]
+    except (ValueError, TypeError, KeyError):
         raise foreign from None
-    if root.attrs.get("format") != FORMAT:
+    if kind != FORMAT:
         raise foreign
-    if (version := root.attrs.get("format_version")) != FORMAT_VERSION:
+    if version != FORMAT_VERSION:
         raise SweepError(
             f"{location} has store format {version}, and this sysid-sweeps knows format "
             f"{FORMAT_VERSION}. Upgrade sysid-sweeps to use it."
         )
-    if read_only:
-        return root
-    return zarr.open_group(storage(location, read_only=False), mode="r+", use_consolidated=False)
+    try:
+        return zarr.open_group(storage(location, read_only=True), mode="r", zarr_format=3)
+    except (ValueError, TypeError, KeyError, AttributeError):
+        raise foreign from None
+
+
+def open_to_write(location: Location, permit: str) -> zarr.Group:
+    store = PlaceStore(place_of(location), read_only=False, permit=permit)
+    return zarr.open_group(store, mode="r+", zarr_format=3)
 
 
 def is_laid_out(root: zarr.Group) -> bool:
@@ -68,7 +78,7 @@ def is_laid_out(root: zarr.Group) -> bool:
     return root.attrs.get("laid_out") is True
 
 
-def stored_study(root: zarr.Group) -> Study:
+def stored_study(root: "zarr.Group | xr.DataTree") -> Study:
     try:
         return Study.model_validate(root.attrs.get("study"))
     except ValidationError:
@@ -78,8 +88,25 @@ def stored_study(root: zarr.Group) -> Study:
         ) from None
 
 
+def stored_arrays(root: zarr.Group) -> dict[str, zarr.Array]:
+    members = root.members(max_depth=None)
+    return {path: node for path, node in members if isinstance(node, zarr.Array)}
+
+
+def check_intact(location: Location, root: zarr.Group) -> None:
+    """An array whose folder was deleted would otherwise read as NaN."""
+    place = place_of(location)
+    for path in stored_arrays(root):
+        if place.read(f"{path}/{METADATA}") is None:
+            raise _lost(path)
+
+
 def array_at(root: zarr.Group, path: str) -> zarr.Array:
     array = root.get(path)
     if not isinstance(array, zarr.Array):
-        raise SweepError(f"The store has lost its array {path}. Run the study into a new store.")
+        raise _lost(path)
     return array
+
+
+def _lost(path: str) -> SweepError:
+    return SweepError(f"The store has lost its array {path}. Run the study into a new store.")

@@ -26,6 +26,7 @@ class StorePlan:
     labels: dict[str, list[Any]]
     """Of each dimension after `realization`."""
     block_size: int
+    realization_bytes: int
     disk_bytes: int
     """Before compression, without padding."""
     notes: list[str]
@@ -38,12 +39,13 @@ def cells(axes: Mapping[str, Sequence[Any]]) -> Iterator[tuple[tuple[int, ...], 
 
 
 def plan_store(study: Study) -> StorePlan:
-    """Describe every cell, which also refuses any impossible one before work starts."""
+    """Describe the cells, which also refuses any impossible one before work starts."""
     variables: dict[str, Variable] = {}
     seen: dict[str, dict[Any, None]] = {}
     notes: dict[str, None] = {}
     disk_bytes = 0
-    for _, cell in cells(study.axes):
+    # No shape depends on sigma, and only its smallest value can be impossible.
+    for _, cell in cells(study.axes | {"sigma": study.grid.sigma[:1]}):
         layout = experiment.describe(study, cell)
         for path, variable in layout.variables.items():
             if tuple(variables.setdefault(path, variable).dims) != tuple(variable.dims):
@@ -51,7 +53,7 @@ def plan_store(study: Study) -> StorePlan:
         for dim, values in layout.coords.items():
             seen.setdefault(dim, {}).update(dict.fromkeys(values))
         notes |= dict.fromkeys(layout.notes)
-        disk_bytes += _cell_bytes(study, layout)
+        disk_bytes += _cell_bytes(study, layout) * len(study.grid.sigma)
     labels = {dim: _ordered(list(values)) for dim, values in seen.items()}
     size = sum(_realization_bytes(variable, labels) for variable in variables.values())
     if size > MAX_REALIZATION_BYTES:
@@ -60,7 +62,7 @@ def plan_store(study: Study) -> StorePlan:
             f"{MAX_REALIZATION_BYTES / 1e9:.0f} GB. Lower sampler.draws or grid.n."
         )
     block_size = max(1, min(study.output.block_size, MAX_BLOCK_BYTES // size))
-    return StorePlan(variables, labels, block_size, disk_bytes, list(notes))
+    return StorePlan(variables, labels, block_size, size, disk_bytes, list(notes))
 
 
 def _ordered(labels: list[Any]) -> list[Any]:

@@ -11,17 +11,19 @@ import numpy as np
 import xarray as xr
 
 from sweeps.errors import SweepError
+from sweeps.store.claim import latest_holder
 from sweeps.store.format import (
     DONE,
     ERROR,
     FAILED,
     PENDING,
     STATUS,
-    Location,
+    check_intact,
     is_laid_out,
     open_root,
     stored_study,
 )
+from sweeps.store.places import Location, place_of
 from sweeps.study.schema import Study
 
 
@@ -35,6 +37,9 @@ class Status:
     pending: int
     unconverged: int
     errors: dict[str, int]
+    running: bool = False
+    run: str = ""
+    """What the latest run is doing, or how it ended."""
 
 
 class Sweep:
@@ -50,16 +55,19 @@ class Sweep:
                 f"{store} holds no results yet: its run is starting, or was stopped while "
                 "starting. Wait a moment, or run the study again."
             )
+        check_intact(store, root)
         self.store = store
-        self.study: Study = stored_study(root)
-        self.axes: tuple[str, ...] = tuple(self.study.axes)
+        self._place_url = place_of(store).url
         tree = xr.open_datatree(
             root.store,  # type: ignore[arg-type]
             engine="zarr",
             chunks=None,
             cache=False,
-            consolidated=False,
+            consolidated=root.metadata.consolidated_metadata is not None,
         )
+        # From the tree, in case the store has been extended since `root` was read.
+        self.study: Study = stored_study(tree)
+        self.axes: tuple[str, ...] = tuple(self.study.axes)
         self.tree: xr.DataTree = _sorted(tree, self.axes)
 
     def __getitem__(self, path: str) -> xr.DataArray:
@@ -98,6 +106,8 @@ class Sweep:
 
     def status(self) -> Status:
         """Count the realizations as they stand now."""
+        # The claim comes first: once it has ended, the counts read after it are final.
+        running, run = _latest_run(self._place_url)
         status = self[STATUS].values
         done, failed = status == DONE, status == FAILED
         converged = self["converged"].values.astype(bool) if "converged" in self else done
@@ -111,6 +121,8 @@ class Sweep:
             pending=int((status == PENDING).sum()),
             unconverged=int((done & ~converged).sum()),
             errors=dict(errors.most_common()),
+            running=running,
+            run=run,
         )
 
     def _position(self, axis: str, value: Any) -> int:
@@ -126,9 +138,22 @@ class Sweep:
         raise SweepError(f"{axis} has no value {value!r}. It has {', '.join(map(str, shown))}.")
 
 
+def _latest_run(store: Location) -> tuple[bool, str]:
+    holder = latest_holder(place_of(store))
+    if holder is None:
+        return False, ""
+    if holder.seems_alive():
+        return True, f"In use by {holder}."
+    ending = holder.outcome or "was killed, or does not respond"
+    return False, f"The last run {ending.rstrip('.')}."
+
+
 def _sorted(tree: xr.DataTree, axes: tuple[str, ...]) -> xr.DataTree:
     """Axes are stored in the order in which their values were added."""
     orders = {axis: np.argsort(tree.coords[axis].values) for axis in axes}
+    for dim, wanted in tree.attrs.get("label_order", {}).items():
+        stored = next(node for node in tree.subtree if dim in node.coords)[dim].values.tolist()
+        orders[dim] = np.array([stored.index(label) for label in wanted])
     unsorted = {axis: order for axis, order in orders.items() if (np.diff(order) < 0).any()}
     return tree.isel(unsorted) if unsorted else tree
 

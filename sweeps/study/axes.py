@@ -21,6 +21,8 @@ def axis_values(spelling: Any) -> list[Any]:
 
 def in_order(values: list[Any]) -> list[Any]:
     """Sort an axis, refusing repeats: they are usually a typing slip."""
+    if len({isinstance(value, str) for value in values}) > 1:
+        raise ValueError("an axis holds numbers or words, not both")
     ordered = sorted(values)
     for value, following in pairwise(ordered):
         if value == following:

@@ -35,14 +35,18 @@ def load_study(study: StudySource, overrides: Overrides = ()) -> Study:
     for key, value in changes.items():
         _override(table, key, _plain(value))
     _resolve_files(table, Path.cwd())
-    try:
-        loaded = Study.model_validate(table)
-    except ValidationError as error:
-        origin += " (with overrides)" if changes else ""
-        raise SweepError(explain(error, origin)) from None
+    origin += " (with overrides)" if changes else ""
+    loaded = validated(table, origin)
     for key in changes.keys() & loaded.grid.further.keys():
         raise SweepError(f"{key} is a grid axis of {origin}, so set grid.{key} instead.")
     return loaded
+
+
+def validated(table: Mapping[str, Any], origin: str) -> Study:
+    try:
+        return Study.model_validate(table)
+    except ValidationError as error:
+        raise SweepError(explain(error, origin)) from None
 
 
 def parse_override(text: str) -> tuple[str, Any]:

@@ -1,7 +1,7 @@
 """Turn pydantic's findings into one message in a study file's own terms."""
 
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 
@@ -22,6 +22,8 @@ def _problem(found: dict[str, Any]) -> str:
     match found["type"]:
         case "extra_forbidden":
             return f"unknown key {key}. {_suggestion(key)}"
+        case "missing" if not key.startswith("grid"):
+            return f"{key} is missing. Add it to [{key.partition('.')[0]}]."
         case "missing":
             return f"{key} is missing. A study needs a [grid] table with n, sigma and realizations."
         case "model_type" | "dict_type":
@@ -56,6 +58,7 @@ def setting_keys(table: type[BaseModel] = Study, prefix: str = "") -> list[str]:
     for name, field in table.model_fields.items():
         if name != "further":
             keys.append(prefix + name)
-        if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel):
-            keys += setting_keys(field.annotation, f"{prefix}{name}.")
+        for kind in (field.annotation, *get_args(field.annotation)):
+            if isinstance(kind, type) and issubclass(kind, BaseModel):
+                keys += setting_keys(kind, f"{prefix}{name}.")
     return keys

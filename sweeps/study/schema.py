@@ -1,5 +1,6 @@
 """Every setting of a study, with its default, its bounds and its meaning."""
 
+import re
 from collections.abc import Mapping
 from difflib import get_close_matches
 from math import prod
@@ -246,6 +247,41 @@ class Output(Table):
         return value
 
 
+Word = Annotated[str, Field(pattern=r"^[\w.,:@+-]+$", max_length=200)]
+Line = Annotated[str, Field(pattern=r"^[^\r\n]+$", max_length=10_000)]
+
+
+class Cluster(Table):
+    """Batch jobs to run the workers in. No setting here changes a value, and none is stored."""
+
+    kind: Literal["slurm", "pbs"] = Field(description="The batch system.")
+    cores: Integer = Field(default=1, ge=1, le=4096, description="Cores, and so workers, per job.")
+    memory: str = Field(default="4GB", description="Memory per job.")
+    walltime: Word = Field(default="01:00:00", description="Time limit of each job.")
+    queue: Word | None = Field(default=None, description="The partition or queue.")
+    account: Word | None = Field(default=None, description="The account to charge.")
+    min_jobs: Integer = Field(default=0, ge=0, le=10_000, description="Jobs kept even when idle.")
+    max_jobs: Integer = Field(default=4, ge=1, le=10_000, description="Most jobs at once.")
+    interface: Word | None = Field(default=None, description="The network interface to use.")
+    python: Line | None = Field(default=None, description="The workers' Python; this one's path.")
+    prologue: list[Line] = Field(default_factory=list, description="Shell lines that start a job.")
+    directives: list[Line] = Field(default_factory=list, description="More #SBATCH or #PBS lines.")
+    folder: Line = Field(default="sweeps-jobs", description="Shared, for logs and certificates.")
+
+    @field_validator("memory")
+    @classmethod
+    def _has_a_unit(cls, value: str) -> str:
+        if not re.fullmatch(r"\d+(\.\d+)? ?[MGT]i?B", value, flags=re.IGNORECASE):
+            raise ValueError(f'should be an amount such as "8GB", not {value!r}')
+        return value
+
+    @model_validator(mode="after")
+    def _a_range_of_jobs(self) -> Self:
+        if self.min_jobs > self.max_jobs:
+            raise ValueError("min_jobs is above max_jobs")
+        return self
+
+
 class Study(Table):
     """A validated study. `model_dump()` gives the layout of a study file."""
 
@@ -262,6 +298,7 @@ class Study(Table):
     landscape: Landscape | None = Field(default=None, description="Objective landscapes to map.")
     grid: Grid = Field(description="The conditions to sweep over.")
     output: Output = Field(default_factory=Output, description="What is stored.")
+    cluster: Cluster | None = Field(default=None, description="Batch jobs for the workers.")
 
     @field_validator("methods", mode="before")
     @classmethod

@@ -6,8 +6,8 @@ import zarr
 
 import sweeps
 from sweeps import SweepError, experiment
-from sweeps.execution import runner
-from sweeps.store import creation
+from sweeps.execution import driver
+from sweeps.store.places import Folder
 
 CHEAP = {"methods": ["dmd", "tdmd"], "grid.n": 8}
 
@@ -66,30 +66,20 @@ def test_a_rerun_computes_only_what_is_missing(run, computed, assert_same_values
 
 
 def test_a_block_whose_write_fails_stays_pending(run, monkeypatch, assert_same_values, tmp_path):
-    write = zarr.storage.LocalStore.set
+    write = Folder.write
 
-    async def full_disk(self, key, value):
+    def full_disk(self, key, *rest):
         if key.startswith("mse/c"):
             raise OSError(28, "No space left on device")
-        await write(self, key, value)
+        write(self, key, *rest)
 
     with monkeypatch.context() as patch:
-        patch.setattr(zarr.storage.LocalStore, "set", full_disk)
+        patch.setattr(Folder, "write", full_disk)
         with pytest.raises(SweepError, match="No space left"):
             run("s", {"grid.sigma": 0.1, "grid.realizations": 3})
     assert sweeps.status(tmp_path / "s").pending == 3
     stores = [run(name, {"grid.sigma": 0.1, "grid.realizations": 3}).store for name in ("s", "t")]
     assert_same_values(*stores)
-
-
-def test_a_store_cut_short_while_being_made_is_made_again(run, monkeypatch, tmp_path):
-    with monkeypatch.context() as patch:
-        patch.setattr(creation, "_publish", lambda root: sys.exit())
-        with pytest.raises(SystemExit):
-            run("s")
-    with pytest.raises(SweepError, match="no results yet"):
-        sweeps.open(tmp_path / "s")
-    assert run("s").status().done == 10
 
 
 def test_a_raising_realization_fails_alone(run, monkeypatch, assert_same_values):
@@ -111,17 +101,17 @@ def test_a_raising_realization_fails_alone(run, monkeypatch, assert_same_values)
 
 
 def test_blocks_are_submitted_in_a_bounded_window(run, computed, monkeypatch):
-    ahead, missing_blocks = [], runner.missing_blocks
+    ahead, missing_blocks = [], driver.missing_blocks
 
     def watched(*args, **kwargs):
         for count, block in enumerate(missing_blocks(*args, **kwargs), 1):
             ahead.append(count - len(computed))
             yield block
 
-    monkeypatch.setattr(runner, "missing_blocks", watched)
+    monkeypatch.setattr(driver, "missing_blocks", watched)
     run("s", {"output.block_size": 1})
     assert len(ahead) == 10
-    assert max(ahead) <= runner.TASKS_PER_THREAD
+    assert max(ahead) <= driver.TASKS_PER_THREAD
 
 
 def test_an_impossible_study_makes_no_store(run, tmp_path):

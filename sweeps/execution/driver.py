@@ -1,0 +1,181 @@
+"""Feed a run's missing blocks to the cluster, from the client or, when detached, from a worker."""
+
+import time
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from queue import Empty, SimpleQueue
+
+import dask
+import numpy as np
+from distributed import Client, Future, KilledWorker
+from distributed.client import ClosedClientError
+from distributed.comm import CommClosedError
+
+from sweeps.errors import SweepError
+from sweeps.execution.progress import ProgressBar
+from sweeps.execution.task import Job, Outcome, run_block
+from sweeps.experiment.model_files import Sources, using
+from sweeps.store.blocks import Block, BlockWriter, missing_blocks
+from sweeps.store.claim import Claim
+from sweeps.store.format import STATUS, array_at, open_to_write
+from sweeps.store.places import Location
+from sweeps.store.plan import StorePlan
+from sweeps.store.ratios import write_ratios
+from sweeps.study.schema import Study
+
+TASKS_PER_THREAD = 4
+POLL_SECONDS = 0.5
+RATIO_SECONDS = 30
+RESUME = "Finished blocks are stored; run the same command to continue."
+
+Index = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Orders:
+    """What to compute into a store that is laid out."""
+
+    study: Study
+    sources: Sources
+    versions: dict[str, str]
+    plan: StorePlan
+    kept_chains: int
+    retry_failed: bool
+    fail_fast: bool
+    expected_threads: int = 1
+    """An adaptive cluster grows only if it is offered more work than it can do."""
+
+
+@contextmanager
+def explaining(store: Location) -> Iterator[None]:
+    """Turn trouble with the cluster or the disk into advice."""
+    try:
+        yield
+    except KilledWorker as error:
+        raise SweepError(
+            f"Workers kept dying on the task {error.task}, perhaps for lack of memory: try fewer "
+            f"workers. {RESUME}"
+        ) from error
+    except (CancelledError, CommClosedError, ClosedClientError) as error:
+        raise SweepError(f"The scheduler was lost, or dropped the run. {RESUME}") from error
+    except OSError as error:
+        raise SweepError(
+            f"The run into {store} stopped: {error}. Mend that and run the same command; "
+            "it keeps what is already stored."
+        ) from error
+
+
+class Driver:
+    def __init__(self, orders: Orders, claim: Claim) -> None:
+        self._orders, self._claim = orders, claim
+        self._root = open_to_write(claim.place.url, claim.permit)
+        url, variables = claim.place.url, orders.plan.variables
+        self._writer = BlockWriter(url, claim.permit, variables, orders.kept_chains)
+        self._job = Job(orders.study, orders.sources, orders.versions, self._writer)
+        # A killed run may have left any cell's ratios behind its errors.
+        self._stale = np.ones(array_at(self._root, STATUS).shape[:-1], dtype=bool)
+        self._touched: set[Index] = set()
+        self._relaying = False
+
+    def compute(self, client: Client, bar: ProgressBar) -> None:
+        """Keep a few tasks per thread in flight, so that memory does not grow with the study."""
+        orders = self._orders
+        blocks = missing_blocks(
+            self._root, orders.study, orders.plan, retry_failed=orders.retry_failed
+        )
+        in_flight: dict[Future, Block] = {}
+        finished: SimpleQueue[Future] = SimpleQueue()
+        window, counted, refreshed = 0, -np.inf, time.monotonic()
+        try:
+            while True:
+                self._claim.check()
+                if time.monotonic() - counted > 2 * POLL_SECONDS:
+                    threads = max(orders.expected_threads, _thread_count(client))
+                    window, counted = TASKS_PER_THREAD * threads, time.monotonic()
+                with using(orders.sources):
+                    fresh = list(islice(blocks, max(0, window - len(in_flight))))
+                for future, block in zip(self._submit(client, fresh), fresh, strict=True):
+                    in_flight[future] = block
+                    future.add_done_callback(finished.put)
+                if not in_flight:
+                    return
+                batch = _next_batch(finished)
+                for future, outcome in zip(batch, client.gather(batch), strict=True):
+                    future.release()
+                    self._receive(in_flight.pop(future), outcome, bar)
+                if time.monotonic() - refreshed > RATIO_SECONDS:
+                    self._refresh_ratios()
+                    refreshed = time.monotonic()
+        finally:
+            for future in in_flight:
+                future.release()
+
+    def finish(self) -> None:
+        write_ratios(self._root, map(tuple, np.argwhere(self._stale).tolist()))
+
+    def _submit(self, client: Client, blocks: list[Block]) -> list[Future]:
+        tasks = []
+        for block in blocks:
+            # Bound in a partial, the arguments are not searched for Dask collections.
+            task = dask.delayed(partial(run_block, self._job, block), name="block")
+            tasks.append(task(dask_key_name=task_name(block, self._claim.permit[-8:])))
+        return client.compute(tasks, optimize_graph=False) if tasks else []
+
+    def _receive(self, block: Block, outcome: Outcome, bar: ProgressBar) -> None:
+        if outcome.unwritten is not None:
+            self._writer.write(block, outcome.unwritten)
+            if not self._relaying:
+                self._relaying = True
+                bar.say("A worker cannot write to the store, so its results come through here.")
+        self._stale[block.index] = True
+        self._touched.add(block.index)
+        bar.advance(outcome.done, len(outcome.errors))
+        if outcome.errors and self._orders.fail_fast:
+            number, message = next(iter(outcome.errors.items()))
+            self._refresh_ratios()
+            raise SweepError(
+                f"Realization {number} at {_cell_text(block)} failed: {message}\n"
+                "Mend the cause, then run again with --retry-failed."
+            )
+
+    def _refresh_ratios(self) -> None:
+        write_ratios(self._root, self._touched)
+        for index in self._touched:
+            self._stale[index] = False
+        self._touched.clear()
+
+
+def _thread_count(client: Client) -> int:
+    if client.status != "running":
+        raise CancelledError
+    try:
+        return sum(client.nthreads().values())
+    except OSError as error:
+        raise CancelledError from error
+
+
+def _next_batch(finished: SimpleQueue[Future]) -> list[Future]:
+    batch = []
+    with suppress(Empty):
+        batch.append(finished.get(timeout=POLL_SECONDS))
+        while True:
+            batch.append(finished.get_nowait())
+    return batch
+
+
+def task_name(block: Block, run_id: str) -> tuple[str, str, int, int]:
+    """One task group for the run: the scheduler remembers every group that it has seen."""
+    return (
+        f"realizations-{run_id}",
+        _cell_text(block),
+        block.realizations[0],
+        block.realizations[-1],
+    )
+
+
+def _cell_text(block: Block) -> str:
+    return ",".join(f"{axis}={value}" for axis, value in block.cell.items())
