@@ -23,7 +23,7 @@ class Revoked(SweepError):
     def __init__(self, *_: object) -> None:
         super().__init__(
             "This run has lost its claim on the store: it was cancelled, another run took over "
-            "while it did not respond, or the store was moved. `sweeps status` shows what is stored."
+            "while it did not respond, or the store was moved. See `sweeps status`."
         )
 
 

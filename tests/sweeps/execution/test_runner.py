@@ -1,39 +1,16 @@
 import subprocess
 import sys
+import threading
 
 import pytest
 import zarr
 
 import sweeps
 from sweeps import SweepError, experiment
-from sweeps.execution import driver
-from sweeps.store.places import Folder
-
-CHEAP = {"methods": ["dmd", "tdmd"], "grid.n": 8}
-
-
-@pytest.fixture
-def run(tiny_study, client, tmp_path):
-    """Run a study without chains into the named store."""
-
-    def run(name, overrides=(), **options):
-        study = tiny_study(CHEAP | dict(overrides))
-        return sweeps.run(study, tmp_path / name, client=client, quiet=True, **options)
-
-    return run
-
-
-@pytest.fixture
-def computed(monkeypatch):
-    """The (sigma, realization) pairs that get computed."""
-    calls, compute_block = [], experiment.compute_block
-
-    def spy(study, cell, realizations):
-        calls.extend((cell["sigma"], number) for number in realizations)
-        return compute_block(study, cell, realizations)
-
-    monkeypatch.setattr(experiment, "compute_block", spy)
-    return calls
+from sweeps.execution import compatibility, driver, runner
+from sweeps.store.blocks import BlockWriter
+from sweeps.store.places import Folder, Room
+from sweeps.versions import installed_versions
 
 
 def test_a_plain_script_with_other_workers_and_blocks_stores_the_same(
@@ -98,6 +75,73 @@ def test_a_raising_realization_fails_alone(run, monkeypatch, assert_same_values)
     assert sweep["mse"].drop_sel(realization=1).equals(clean["mse"].drop_sel(realization=1))
     assert run("s").status().errors == {"ValueError: unlucky": 2}
     assert_same_values(run("s", retry_failed=True).store, clean.store)
+
+
+def test_fail_fast_records_the_first_failure_and_stops(run, monkeypatch, tmp_path):
+    monkeypatch.setattr(experiment, "compute_block", lambda *args: 1 / 0)
+    with pytest.raises(SweepError, match=r"Realization \d+ at n=8,sigma=0.01 failed: ZeroDiv"):
+        run("s", {"grid.realizations": 60}, fail_fast=True)
+    counts = sweeps.status(tmp_path / "s")
+    assert counts.failed > 0
+    assert counts.pending > 60
+    assert counts.run.startswith("The last run stopped: Realization")
+
+
+def test_a_worker_that_cannot_reach_the_store_sends_results_back(
+    run, monkeypatch, assert_same_values
+):
+    clean, writers, write = run("clean"), set(), BlockWriter.write
+
+    def watched(*args):
+        writers.add(threading.current_thread())
+        write(*args)
+
+    monkeypatch.setattr(BlockWriter, "write", watched)
+    run("direct")
+    assert writers
+    assert threading.current_thread() not in writers
+    writers.clear()
+    monkeypatch.setattr(BlockWriter, "reaches_store", lambda self: False)
+    assert_same_values(run("relayed").store, clean.store)
+    assert writers == {threading.current_thread()}
+
+
+def test_ratios_are_written_while_the_run_goes_on(run, monkeypatch):
+    clean = run("clean")
+    monkeypatch.setattr(driver, "RATIO_SECONDS", 0)
+    monkeypatch.setattr(driver.Driver, "finish", lambda self: None)
+    assert run("s")["log10_mse_ratio"].equals(clean["log10_mse_ratio"])
+
+
+def test_a_detached_run_finishes_on_one_thread(run, until, assert_same_values):
+    sweep = run("s", detach=True)
+    until(lambda: not sweep.status().running, "the run ends")
+    assert sweep.status().run == "The last run finished."
+    assert_same_values(sweep.store, run("clean").store)
+
+
+def test_other_versions_are_refused_before_any_work(run, monkeypatch, tmp_path):
+    theirs = installed_versions()
+    ours = theirs | {"numpy": "1.0", "no-such-package": "2.0"}
+    with monkeypatch.context() as patch:
+        patch.setattr(compatibility, "installed_versions", lambda: ours)
+        with pytest.raises(SweepError, match=r"(?s)numpy .*client has 1\.0.*no no-such-package"):
+            run("s")
+    assert not (tmp_path / "s").exists()
+    # A worker that joins after that check.
+    monkeypatch.setattr(runner, "installed_versions", lambda: ours)
+    with pytest.raises(SweepError, match=f"a worker on .* has numpy {theirs['numpy']}"):
+        run("s")
+    assert sweeps.status(tmp_path / "s").pending == 10
+
+
+def test_a_study_too_large_for_the_disk_is_refused(run, monkeypatch, tmp_path):
+    with pytest.raises(SweepError, match=r"needs about [\d,.]+ GB.* free"):
+        run("s", {"grid.n": 100_000, "grid.realizations": 10_000_000})
+    monkeypatch.setattr(Folder, "room", lambda self: Room(10**12, files=3))
+    with pytest.raises(SweepError, match="20 files"):
+        run("s")
+    assert not (tmp_path / "s").exists()
 
 
 def test_blocks_are_submitted_in_a_bounded_window(run, computed, monkeypatch):

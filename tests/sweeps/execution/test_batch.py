@@ -1,0 +1,116 @@
+import shutil
+import socket
+import subprocess
+
+import pytest
+
+import sweeps
+from sweeps.execution.batch import job_script
+
+TABLE = {
+    "cluster.cores": 4,
+    "cluster.memory": "8GiB",
+    "cluster.walltime": "02:00:00",
+    "cluster.queue": "short",
+    "cluster.account": "lab",
+    "cluster.prologue": ["module load python"],
+}
+
+
+@pytest.mark.parametrize(
+    ("kind", "lines"),
+    [
+        ("slurm", ["-p short", "-A lab", "--cpus-per-task=4", "--mem=8G", "-t 02:00:00"]),
+        ("pbs", ["-q short", "-A lab", "-l select=1:ncpus=4:mem=8", "-l walltime=02:00:00"]),
+    ],
+)
+def test_the_job_script_asks_for_what_the_table_says(kind, lines):
+    script = job_script(sweeps.load_study("quickstart", TABLE | {"cluster.kind": kind}).cluster)
+    for line in lines:
+        assert f"\n#{'SBATCH' if kind == 'slurm' else 'PBS'} {line}" in script
+    assert script.index("module load python") < script.index("--nthreads 1")
+    assert "--nworkers 4" in script
+    subprocess.run(["bash", "-n"], input=script, text=True, check=True)
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ({"cores": 2}, "cluster.kind is missing"),
+        ({"kind": "slurm", "memory": "8"}, 'such as "8GB"'),
+        ({"kind": "slurm", "queue": "a\nb"}, "cluster.queue"),
+        ({"kind": "slurm", "min_jobs": 9}, "above max_jobs"),
+        ({"kind": "slurm", "max_job": 9}, "Did you mean cluster.max_jobs"),
+        ({"kind": "pbs"}, "needs the command qsub"),
+    ],
+)
+def test_a_bad_table_is_named(table, message, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    with pytest.raises(sweeps.SweepError, match=message):
+        sweeps.run("quickstart", tmp_path / "s", {"cluster": table, "methods": "dmd"})
+    assert not (tmp_path / "s").exists()
+
+
+SLURM_CONF = """
+ClusterName=test
+SlurmctldHost={name}({address})
+AuthInfo=socket={folder}/munge.socket
+StateSaveLocation={folder}
+SlurmdSpoolDir={folder}/spool
+SlurmctldPidFile={folder}/slurmctld.pid
+SlurmdPidFile={folder}/slurmd.pid
+ProctrackType=proctrack/linuxproc
+TaskPlugin=task/none
+MpiDefault=none
+SelectType=select/cons_tres
+SelectTypeParameters=CR_CPU
+SlurmdParameters=config_overrides
+SchedulerParameters=batch_sched_delay=0
+ReturnToService=2
+NodeName={name} NodeAddr={address} CPUs=4 RealMemory=16000
+PartitionName=main Nodes=ALL Default=YES State=UP
+"""
+
+
+@pytest.fixture
+def slurm(new_host, processes, tmp_path, until):
+    """A one-node SLURM on a host of its own. Gives the options that start a process there."""
+    if not all(map(shutil.which, ("munged", "slurmctld", "slurmd", "sbatch"))):
+        pytest.skip("needs Debian's munge, slurmctld, slurmd and slurm-client")
+    host, folder = new_host(), tmp_path / "slurm"
+    folder.mkdir()
+    name = socket.gethostname().partition(".")[0]
+    conf = folder / "slurm.conf"
+    conf.write_text(SLURM_CONF.format(name=name, address=host.address, folder=folder))
+    there = {"inside": host.inside, "env": {"SLURM_CONF": str(conf)}}
+    processes.start("mungekey", "--keyfile", folder / "munge.key").ends()
+    files = {"socket": "socket", "key-file": "key", "pid-file": "pid", "seed-file": "seed"}
+    options = [f"--{option}={folder}/munge.{suffix}" for option, suffix in files.items()]
+    # Forced, because pytest's folders are closed to other users, which munged warns of.
+    processes.start("munged", "--foreground", "--force", *options, **there)
+    until((folder / "munge.socket").exists, "munged listens")
+    processes.start("slurmctld", "-D", **there)
+    processes.start("slurmd", "-D", **there)
+    until(lambda: "idle" in processes.start("sinfo", **there).ends(), "the node is up", pause=1)
+    return there
+
+
+@pytest.mark.slow
+def test_slurm_jobs_grow_with_the_work_and_end_with_it(
+    slurm, processes, tmp_path, cheap, until, assert_as_undisturbed
+):
+    store, settings = tmp_path / "s", cheap(200)
+    table = {"cluster.kind": "slurm", "cluster.max_jobs": 2, "cluster.interface": "eth0"}
+    refused = processes.run(
+        "quickstart", store, settings | table | {"cluster.queue": "no"}, **slurm
+    )
+    assert "invalid partition" in refused.ends(1)
+    assert not store.exists()
+
+    output = processes.run("quickstart", store, settings | table, **slurm).ends()
+    assert "Traceback" not in output
+    assert_as_undisturbed(store, "quickstart", settings)
+    logs = [path.read_text() for path in processes.folder.glob("sweeps-jobs/*.err")]
+    assert sum("Registered to" in log and "tls://10.77" in log for log in logs) == 2
+    assert not list(processes.folder.glob("sweeps-jobs/.dask-jobqueue*"))
+    until(lambda: not processes.start("squeue", "-h", **slurm).ends(), "no job is left", pause=1)

@@ -1,0 +1,153 @@
+"""Real processes are killed, stopped and starved of disk. Nothing finished may be lost."""
+
+import os
+import random
+import signal
+import subprocess
+import time
+
+import numpy as np
+import psutil
+import pytest
+
+import sweeps
+
+pytestmark = pytest.mark.slow
+
+SHORT_CHAINS = {
+    "sampler.draws": 40,
+    "sampler.warmup": 100,
+    "sampler.thin": 2,
+    "sampler.max_extensions": 0,
+    "output.block_size": 3,
+}
+NARROW = SHORT_CHAINS | {"grid.n": [10], "grid.sigma": [0.05, 0.1], "grid.realizations": 20}
+WIDE = SHORT_CHAINS | {"grid.n": [8, 10], "grid.sigma": [0.01, 0.05, 0.1], "grid.realizations": 60}
+
+
+@pytest.mark.parametrize("extending", [False, True])
+def test_twelve_kills_at_random_moments_change_nothing(
+    extending, processes, client, tmp_path, until, advances, stored, assert_as_undisturbed
+):
+    chance = random.Random(extending)
+    victims = chance.sample(["client"] * 4 + ["scheduler"] * 3 + ["worker"] * 4, 11)
+
+    def new_store():
+        stores.append(tmp_path / f"{len(stores)}.zarr")
+        if extending:
+            sweeps.run("quickstart", stores[-1], NARROW, client=client, quiet=True)
+
+    def start_run():
+        return processes.run("quickstart", stores[-1], WIDE, "--scheduler", scheduler.address)
+
+    stores = []
+    new_store()
+    scheduler = processes.scheduler()
+    worker, run = processes.worker(scheduler), start_run()
+    # The first kill is aimed at the moment when the arrays are being made or widened.
+    root = stores[0] / "zarr.json"
+    until(
+        lambda: (root.exists() and '"extending"' in root.read_text()) or stored(root.parent) > 40,
+        "the layout starts",
+        pause=0.002,
+    )
+    run.kill()
+    run.wait()
+    run = start_run()
+
+    while victims:
+        advances(stores[-1], run)
+        time.sleep(chance.uniform(0, 0.3))
+        if run.poll() is not None or not sweeps.status(stores[-1]).pending:
+            run.ends()  # Finished too early to be disturbed, so the next kill hits a new store.
+            new_store()
+            run = start_run()
+            continue
+        finished = stored(stores[-1])
+        match victims.pop():
+            case "worker":
+                worker.stop()
+                worker = processes.worker(scheduler)
+            case "client":
+                run.stop()
+                run = start_run()
+            case "scheduler":
+                scheduler.stop()
+                if run.wait(120):
+                    assert "run the same command" in run.output
+                    assert "Traceback" not in run.output
+                # The old worker is left to itself, and may still try to write.
+                scheduler = processes.scheduler()
+                worker, run = processes.worker(scheduler), start_run()
+        assert stored(stores[-1]) >= finished
+    run.ends()
+    for store in stores:
+        assert_as_undisturbed(store, "quickstart", WIDE)
+
+
+def test_a_default_run_is_private_exclusive_and_readable(
+    processes, tmp_path, cheap, advances, assert_as_undisturbed
+):
+    store, settings = tmp_path / "s", cheap(4000)
+    run = processes.run("quickstart", store, settings)
+    advances(store, run)
+    family = [psutil.Process(run.pid), *psutil.Process(run.pid).children(recursive=True)]
+    sockets = [each for member in family for each in member.net_connections()]
+    listening = [each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN]
+    assert len(listening) >= 4
+    assert set(listening) == {"127.0.0.1"}
+
+    with pytest.raises(sweeps.SweepError, match=f"in use by a run on .*process {run.pid}"):
+        sweeps.run("quickstart", store, settings)
+    for _ in range(3):
+        sweep = sweeps.open(store).cell(n=8, sigma=0.01)
+        done = sweep["status"].values == 1
+        assert done.any()
+        assert np.isfinite(sweep["observed_data/y"].values[done, :8]).all()
+        assert not np.isnan(sweep["mse"].values[done]).any()
+    assert sweeps.status(store).running
+
+    # Only the client: its workers are orphaned, and must go by themselves.
+    run.kill()
+    run.wait()
+    assert sweeps.status(store).run == "The last run was killed, or does not respond."
+    _, alive = psutil.wait_procs(family[1:], timeout=60)
+    assert all(member.status() == psutil.STATUS_ZOMBIE for member in alive)
+
+
+def test_a_suspended_run_loses_its_claim_and_does_no_harm_on_waking(
+    processes, client, tmp_path, cheap, advances, monkeypatch, assert_as_undisturbed
+):
+    monkeypatch.setattr("sweeps.store.claim.LEASE_SECONDS", 1)
+    store, narrow = tmp_path / "s", cheap(400) | {"output.block_size": 7}
+    sleeper = processes.run("quickstart", store, narrow, "--workers", 1)
+    advances(store, sleeper)
+    os.killpg(sleeper.pid, signal.SIGSTOP)
+    wide = narrow | {"grid.n": [8, 12, 14], "grid.realizations": 202}
+    sweeps.run("quickstart", store, wide, client=client, quiet=True)
+    os.killpg(sleeper.pid, signal.SIGCONT)
+    assert "lost its claim" in sleeper.ends(1)
+    assert_as_undisturbed(store, "quickstart", wide)
+
+
+@pytest.mark.usefixtures("as_root")
+def test_a_disk_that_fills_up_gives_a_message_and_resumes(
+    processes, client, tmp_path, cheap, advances, assert_as_undisturbed
+):
+    store, settings = tmp_path / "s", cheap(200)
+    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=16m", "tmpfs", tmp_path], check=True)
+    try:
+        run = processes.run("quickstart", store, settings, "--workers", 1)
+        advances(store, run)
+        with pytest.raises(OSError, match="No space"):
+            (tmp_path / "ballast").write_bytes(bytes(2**24))
+        output = run.ends(1)
+        assert "No space left on device" in output
+        assert "Traceback" not in output
+        with pytest.raises(sweeps.SweepError, match="Free some space"):
+            sweeps.run("quickstart", store, settings, client=client)
+        (tmp_path / "ballast").unlink()
+        sweeps.run("quickstart", store, settings, client=client, quiet=True)
+        assert_as_undisturbed(store, "quickstart", settings)
+    finally:
+        subprocess.run(["umount", "--lazy", tmp_path], check=True)
