@@ -25,13 +25,13 @@ def read_text(path: Path) -> str:
     if len(raw) > MAX_BYTES:
         raise SweepError(f"{path} is over 1 MB, so it is no study or model file. Check the path.")
     try:
-        text = _decode(raw, path)
+        text = decode(raw, path)
     except UnicodeDecodeError:
         raise SweepError(f"{path} is not a text file. Save it as UTF-8.") from None
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _decode(raw: bytes, path: Path) -> str:
+def decode(raw: bytes, path: Path) -> str:
     for mark, encoding in MARKS:
         if raw.startswith(mark):
             return raw.decode(encoding)

@@ -1,0 +1,128 @@
+"""Text files: their encoding, separator and comments."""
+
+import csv
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from sweeps.data import names
+from sweeps.data.grid import COMMENT, SAMPLE_ROWS, Row, is_value, table_from_grid
+from sweeps.data.options import ReadOptions
+from sweeps.data.table import Table, check_size
+from sweeps.errors import SweepError
+from sweeps.study.text import decode
+
+SEPARATORS = (",", "\t", ";", "|", " ")
+INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\x1a]")
+
+
+def read_delimited(path: Path, options: ReadOptions) -> Table:
+    lines = re.split("\r\n|\r|\n", INVISIBLE.sub("", _text(path, options.encoding)).rstrip("\0"))
+    if declared := re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0], re.IGNORECASE):
+        lines[0] = ""
+    content = [(n, line) for n, line in enumerate(lines, 1) if line.strip(" ")]
+    data = [(n, line) for n, line in content if not COMMENT.match(line)]
+    sample = [line for _, line in data[:SAMPLE_ROWS]]
+    separator = declared[1] if declared else _find_separator(path, sample, options.decimal)
+    width = len(_split(sample[len(sample) // 2], separator)) if sample else 0
+    check_size(str(path), len(data), width)
+    rows, numbers = [], []
+    for number, row in _rows(path, data, separator):
+        rows.append(row)
+        numbers.append(number)
+    above = [line for n, line in content[:SAMPLE_ROWS] if data and n < data[0][0]]
+    header = _commented_header(above, separator, width)
+    table = table_from_grid(str(path), rows, numbers, "line", header)
+    if separator == " ":
+        _refuse_short_rows(table)
+    return table
+
+
+def _text(path: Path, encoding: str | None) -> str:
+    raw = path.read_bytes()
+    try:
+        text = raw.decode(encoding) if encoding else decode(raw, path)
+    except LookupError:
+        raise SweepError(f"--encoding {encoding} is unknown. Try utf-8 or cp1252.") from None
+    except UnicodeError as error:
+        line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise SweepError(
+            f"{path}, line {line}: this is not {encoding or 'readable'} text. "
+            "Give the right --encoding, or save the file as UTF-8."
+        ) from None
+    if "\0" in text.rstrip("\0"):
+        raise SweepError(
+            f"{path} is not a text, Excel, NumPy, MATLAB or NetCDF file. "
+            "Save it as one of those, or give its --encoding."
+        )
+    return text
+
+
+def _prepare(line: str, separator: str) -> str:
+    return " ".join(re.split("[ \t]+", line.strip())) if separator == " " else line
+
+
+def _split(line: str, separator: str) -> Row:
+    line = _prepare(line[:100_000], separator)
+    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    return [cell.strip() for cell in cells]
+
+
+def _find_separator(path: Path, sample: list[str], decimal: str | None) -> str:
+    """The separator that leaves most digits in cells that are numbers or dates."""
+    tail = sample[len(sample) // 2 :][-60:]
+
+    def score(separator: str) -> tuple[int, bool]:
+        rows = [_split(line, separator) for line in tail]
+        values = "".join(cell for row in rows for cell in row if is_value(cell))
+        splits = separator != " " and any(len(row) > 1 for row in rows)
+        return sum(map(str.isdigit, values)), splits
+
+    separator = max(SEPARATORS, key=score)
+    pairs = [line for line in sample if re.fullmatch(r"\s*-?\d+,\d+([eE][+-]?\d+)?\s*", line)]
+    others = [line for line in sample if "," in line and line not in pairs]
+    if separator == "," and pairs and not others and decimal != ".":
+        if decimal == ",":
+            return ";"
+        raise SweepError(
+            f"{path}: {pairs[0].strip()!r} may be one number or two. "
+            "Give --decimal , for one column or --decimal . for two."
+        )
+    return separator
+
+
+def _rows(path: Path, data: list[tuple[int, str]], separator: str) -> Iterator[tuple[int, Row]]:
+    lines = (_prepare(line, separator) + "\n" for _, line in data)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    start = 0
+    try:
+        for row in reader:
+            # A quotation mark left open swallows the rows below it.
+            spanned = [_split(line, separator) for _, line in data[start + 1 : reader.line_num]]
+            if any(len(cells) >= len(row) and is_value(cells[0]) for cells in spanned):
+                raise csv.Error
+            yield data[start][0], [cell.strip() for cell in row]
+            start = reader.line_num
+    except csv.Error:
+        raise SweepError(
+            f"{path}, line {data[start][0]}: a cell does not end. Close its quotation mark."
+        ) from None
+
+
+def _commented_header(comments: list[str], separator: str, width: int) -> Row | None:
+    """Names in a comment above the numbers, where numpy.savetxt puts them."""
+    for line in reversed(comments):
+        for cells in (_split(line.lstrip("#%/ \t"), separator), _split(line, separator)):
+            prose = separator == " " or width == 1
+            named = any(map(names.is_time, cells)) or all(len(cell) <= 3 for cell in cells)
+            if len(cells) == width and not any(map(is_value, cells)) and (named or not prose):
+                return cells
+    return None
+
+
+def _refuse_short_rows(table: Table) -> None:
+    """Between spaces an empty cell leaves no trace, so the cells after it would shift."""
+    for row, cell in enumerate(table.columns[-1].cells):
+        if not cell and table.columns[0].cells[row]:
+            problem = "this line has too few cells. Write NaN where a value is missing."
+            raise table.error(row, table.columns[-1], problem)

@@ -1,0 +1,93 @@
+"""The usual names of columns, and how names are compared."""
+
+import re
+import unicodedata
+
+# Best first: beside "time", a column "day" is not the time.
+TIME = (
+    *("time", "t", "times", "timestamp", "datetime", "date", "dates", "elapsed", "elapsedtime"),
+    *("tout", "zeit", "datum", "temps", "tiempo", "fecha", "year", "years", "yr", "jahr"),
+    *("quarter", "month", "months", "week", "weeks", "day", "days", "hour", "hours", "minute"),
+    *("minutes", "second", "seconds", "sec", "secs", "millis", "timestep"),
+)
+RUN = re.compile(
+    r"(run|trial|recording|experiment|replicate|rep|subject|trajectory|traj|episode|session|batch)"
+    r"(id|no|nr|number|name|#)?|id"
+)
+INPUT = re.compile(r"(u|inputs?)(\d*|\[\d+\]|\(\d+\)|[\s_.-].+)")
+INDEX = re.compile(r"|unnamed:\d+(level\d+)?|index|idx|row|rowid|#|sample|samplenumber")
+CHANNEL = {"channel", "variable", "sensor", "signal", "series", "species", "quantity", "name"}
+VALUE = {"value", "values", "val", "reading", "measurement"}
+UNITS = {
+    spelling: spellings.split()[0]
+    for spellings in (
+        "nanoseconds ns",
+        "microseconds us μs",
+        "milliseconds ms msec millis",
+        "seconds second s sec secs",
+        "minutes minute min mins",
+        "hours hour h hr hrs",
+        "days day d",
+        "weeks week wk",
+        "months month",
+        "years year yr yrs jahr",
+    )
+    for spelling in spellings.split()
+}
+# Digits alone in brackets are an index, as in x[0], and no unit.
+BRACKETED = re.compile(r"(?<=\S)\s*[(\[](?!\d+[)\]])(.*)[)\]]$")
+SUFFIXED = re.compile(r"(time|t|elapsed|timestamp)(?:\s+in\s+|[\s_/.]+)(\w+)", re.IGNORECASE)
+
+
+def fold(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold().strip()
+
+
+def split_unit(name: str) -> tuple[str, str | None]:
+    if found := BRACKETED.search(name):
+        return name[: found.start()], found[1].strip()
+    if (found := SUFFIXED.fullmatch(name)) and fold(found[2]) in UNITS:
+        return found[1], found[2]
+    return name, None
+
+
+def key(name: str) -> str:
+    """A name without its case, spaces and unit."""
+    return re.sub(r"[\s_.-]+", "", fold(split_unit(name.strip())[0]))
+
+
+def time_unit(name: str) -> str | None:
+    unit = split_unit(name)[1]
+    if unit is None and key(name) in TIME:
+        unit = key(name)
+    return UNITS.get(fold(unit or ""))
+
+
+def is_time(name: str) -> bool:
+    stem, unit = split_unit(name)
+    if stem == "T" and unit and fold(unit) not in UNITS:  # a temperature
+        return False
+    return key(name) in TIME
+
+
+def is_input(name: str) -> bool:
+    return bool(INPUT.fullmatch(fold(split_unit(name)[0])))
+
+
+def timed_channel(name: str) -> str | None:
+    """The x of time_x, x_time, t_x or time2, which may be the time of one channel."""
+    stem = split_unit(name)[0]
+    word = r"(?:t|(?i:time|timestamp|date))"
+    found = re.fullmatch(rf"{word}(?:[\s_.]+(.+)|(\d+))|(.+?)[\s_.]+{word}", stem)
+    return key(found[1] or found[2] or found[3]) if found else None
+
+
+def natural_order(label: str) -> tuple[float, list[str | int], str]:
+    """Sorts 2 before 10 and run2 before run10."""
+    value = float(label) if re.fullmatch(r"-?\d+(\.\d+)?", label) else float("inf")
+    parts = re.split(r"(\d{1,100})", fold(label))
+    return value, [int(part) if i % 2 else part for i, part in enumerate(parts)], label
+
+
+def same(first: str, second: str) -> bool:
+    return key(first) == key(second)

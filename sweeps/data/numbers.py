@@ -1,0 +1,123 @@
+"""Turn cells into numbers: exactly, and without guessing what a comma means."""
+
+import re
+from functools import cached_property
+
+import numpy as np
+
+from sweeps.data.table import Column, StoredNumber, Table, shorten
+
+MISSING = {
+    *("", "na", "n/a", "n.a.", "nan", "-nan", "+nan", "nat", "null", "none", "nil", "missing"),
+    *("#n/a", "#na", "#nv", "<na>", "(null)", "\\n", "nd", "n.d.", "?", ".", "..", "-", "--"),
+    *("---", "\u2013", "\u2014"),
+}
+SENTINELS = (-999.0, -999.9, -999.99, -9999.0, -99999.0)
+RESPELL = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019dD", "--   'ee")
+
+
+def _number_pattern(mark: str, group: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)"
+    return re.compile(rf"[+-]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?")
+
+
+NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+PLAIN = {
+    mark: str.maketrans({mark: ".", group: None, " ": None, "'": None})
+    for mark, group in (".,", ",.")
+}
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING
+
+
+def marks_of(cell: str) -> list[str]:
+    """The decimal marks under which the cell is a number."""
+    cell = cell.translate(RESPELL)
+    return [mark for mark, pattern in NUMBER.items() if pattern.fullmatch(cell)]
+
+
+def blanks(column: Column) -> np.ndarray:
+    if column.is_text:
+        return np.array([cell.lower() in MISSING for cell in column.cells], dtype=bool)
+    return np.isnan(column.cells)
+
+
+def is_numeric(column: Column) -> bool:
+    """Whether numbers make up a third of the entries, so that any text is a mistake."""
+    if not column.is_text:
+        return column.cells.dtype.kind == "f" and not blanks(column).all()
+    filled = column.cells[~blanks(column)]
+    sample = filled[:: max(1, len(filled) // 200)]
+    return 3 * sum(bool(marks_of(cell)) for cell in sample) >= max(1, len(sample))
+
+
+def _settled_mark(column: Column) -> str | None:
+    for cell in column.cells if column.is_text else ():
+        if ("," in cell or "." in cell) and not isinstance(cell, StoredNumber):
+            marks = marks_of(cell)
+            if len(marks) == 1:
+                return marks[0]
+    return None
+
+
+class NumberReader:
+    """Reads a table's columns. One that leaves its decimal mark open follows the others."""
+
+    def __init__(self, table: Table, decimal: str | None) -> None:
+        self.table = table
+        self.decimal = decimal
+
+    @cached_property
+    def _shared_mark(self) -> str | None:
+        marks = {_settled_mark(column) for column in self.table.columns if is_numeric(column)}
+        marks.discard(None)
+        return marks.pop() if len(marks) == 1 else None
+
+    def read(self, column: Column) -> np.ndarray:
+        if column.cells.dtype.kind in "mM":
+            raise self.table.error(0, column, "this column holds times, not numbers.")
+        values = self._parse(column) if column.is_text else column.cells
+        for row in np.flatnonzero(np.isinf(values))[:1]:
+            problem = f"{column.cells[row]} is not finite. Correct it or leave it empty."
+            raise self.table.error(row, column, problem)
+        for row in np.flatnonzero(np.isin(values, SENTINELS))[:1]:
+            self.table.notes.append(
+                f"{column.label} holds {values[row]:g} ({self.table.line_word} "
+                f"{self.table.lines[row]}), taken as a number. If it means missing, empty it."
+            )
+        return values
+
+    def _parse(self, column: Column) -> np.ndarray:
+        mark = self.decimal or _settled_mark(column) or self._shared_mark
+        if mark == ",":
+            self.table.notes.append("The comma is read as the decimal mark.")
+        values = []
+        for row, cell in enumerate(column.cells):
+            # float() also takes 1_000, and would misread 1.000 among decimal commas.
+            if (mark != "," and "_" not in cell) or isinstance(cell, StoredNumber):
+                try:
+                    values.append(float(cell))
+                    continue
+                except ValueError:
+                    pass
+            values.append(self._parse_cell(row, column, mark))
+        return np.array(values, dtype=float)
+
+    def _parse_cell(self, row: int, column: Column, mark: str | None) -> float:
+        cell = column.cells[row]
+        if is_missing(cell):
+            return np.nan
+        text = cell.translate(RESPELL)
+        if not NUMBER[mark or "."].fullmatch(text):
+            kind = f"a number with {mark!r} as decimal mark" if marks_of(cell) else "a number"
+            problem = f"{shorten(cell)!r} is not {kind}. Correct it, or empty it if it is missing."
+            raise self.table.error(row, column, problem)
+        if mark is None and "," in text:
+            problem = (
+                f"the comma in {cell!r} may mark decimals or thousands. "
+                "Give --decimal , for decimals or --decimal . for thousands."
+            )
+            raise self.table.error(row, column, problem)
+        return float(text.translate(PLAIN[mark or "."]))

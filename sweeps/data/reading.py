@@ -1,0 +1,265 @@
+"""Join the sources into one set of measurements: sorted, merged and described."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from sweeps.data import arrays, dates, names
+from sweeps.data.files import read_file
+from sweeps.data.options import Measurements, ReadOptions
+from sweeps.data.recording import Recording, read_recording
+from sweeps.data.roles import Named
+from sweeps.data.table import Table, check_size, listing
+from sweeps.errors import SweepError
+
+NO_OPTIONS = ReadOptions()
+
+
+def read_data(
+    source: Any,
+    options: ReadOptions = NO_OPTIONS,
+    *,
+    channels: Sequence[str] | None = None,
+    inputs: Sequence[str] | None = None,
+) -> Measurements:
+    """Read a path, array, DataFrame, xarray object or mapping of columns, or a list of those.
+
+    `channels` and `inputs` are the names that a model asks for; None takes what is there.
+    """
+    sources = _separate(source)
+    recordings = [
+        read_recording(_table(item, number, len(sources), options), options, channels, inputs)
+        for number, item in enumerate(sources, 1)
+    ]
+    _check_alike(recordings)
+    first = recordings[0]
+    channel_names, output_places = _union([recording.outputs for recording in recordings])
+    input_names, input_places = _union([recording.inputs for recording in recordings])
+    count, width = len(channel_names), len(channel_names) + len(input_names)
+    check_size("The data", sum(len(recording.rows) for recording in recordings), width)
+    notes: list[str] = []
+    all_times, all_runs, all_numbers, run_count = [], [], [], 0
+    for recording, outputs, controls in zip(recordings, output_places, input_places, strict=True):
+        times, runs, merged = _sort_and_merge(recording)
+        numbers = np.full((len(times), width), np.nan)
+        numbers[:, outputs + [count + place for place in controls]] = merged
+        all_times.append(times)
+        all_runs.append(runs + run_count)
+        all_numbers.append(numbers)
+        run_count += len(recording.run_labels)
+        if absent := [name for place, name in enumerate(channel_names) if place not in outputs]:
+            recording.table.notes.append(f"No column for {listing(absent)}: taken as missing.")
+        prefix = f"{recording.table.source}: " if len(recordings) > 1 else ""
+        notes += [prefix + note for note in dict.fromkeys(recording.table.notes)]
+    times, runs, numbers = map(np.concatenate, (all_times, all_runs, all_numbers))
+    run_names = _run_names(sources, recordings)
+    _check_enough(recordings, runs, numbers[:, :count], channel_names)
+    unit, origin = first.time_unit, ""
+    if times.dtype.kind == "M":
+        start = np.datetime_as_string(times[0], unit="auto")
+        times, unit = dates.elapsed(times, runs)
+        origin = f" since {start}" if run_count == 1 else " since the start of each run"
+    held = _hold_inputs(numbers[:, count:], runs, input_names, run_names, notes)
+    if first.time_columns:
+        time_note = f"Time: {first.time_name}" + (f", in {unit}{origin}." if unit else ".")
+    elif options.dt:
+        time_note = f"Time: the row number from 0, times {options.dt:g}."
+    else:
+        time_note = "Time: no time column, so the row number from 0. Give --time or --dt."
+    summary = [time_note, f"Outputs: {_described(channel_names, first.outputs)}."]
+    if input_names:
+        summary.append(f"Inputs: {_described(input_names, first.inputs)}.")
+    if len(recordings) > 1:
+        summary.append(f"Runs: {run_count}, from {len(recordings)} sources.")
+    return Measurements(
+        times=times,
+        values=np.ascontiguousarray(numbers[:, :count]),
+        inputs=held,
+        runs=runs,
+        run_names=run_names,
+        channel_names=channel_names,
+        input_names=input_names,
+        time_name=first.time_name,
+        time_unit=unit,
+        notes=summary + notes,
+    )
+
+
+def _separate(source: Any) -> list[Any]:
+    if isinstance(source, np.ndarray) and source.ndim == 3:
+        source = list(source)
+    if not isinstance(source, list | tuple):
+        return [source]
+    if not source:
+        raise SweepError("No data was given. Give at least one file or table.")
+    entry = source[0][0] if isinstance(source[0], list | tuple) and source[0] else source[0]
+    return [source] if entry is None or isinstance(entry, int | float | np.number) else list(source)
+
+
+def _table(item: Any, number: int, count: int, options: ReadOptions) -> Table:
+    label = f"Recording {number}" if count > 1 else "The data"
+    if isinstance(item, str | os.PathLike):
+        return read_file(Path(item).expanduser(), options)
+    if isinstance(item, pd.DataFrame | pd.Series):
+        return arrays.from_frame(label, pd.DataFrame(item))
+    if isinstance(item, xr.Dataset | xr.DataArray):
+        return arrays.from_xarray(label, item, options)
+    if isinstance(item, Mapping):
+        return arrays.from_mapping(label, item, options)
+    if isinstance(item, list | tuple) or hasattr(item, "__array__"):
+        return arrays.from_array(label, item)
+    raise SweepError(
+        f"{label} is of type {type(item).__name__}. "
+        "Give a path, array, DataFrame, xarray object or mapping of columns."
+    )
+
+
+def _time_form(recording: Recording) -> str:
+    if not recording.time_columns:
+        return "row numbers"
+    return "dates" if recording.times.dtype.kind == "M" else recording.time_unit or "plain numbers"
+
+
+def _check_alike(recordings: list[Recording]) -> None:
+    first = recordings[0]
+    units: dict[str, tuple[str, str]] = {}
+    for other in recordings:
+        pair = f"{first.table.source} and {other.table.source}"
+        if _time_form(first) != _time_form(other):
+            raise SweepError(
+                f"{pair} give time in different ways: {_time_form(first)} and "
+                f"{_time_form(other)}. Give them the same time column and unit."
+            )
+        if _keys(first.outputs).isdisjoint(_keys(other.outputs)):
+            raise SweepError(f"{pair} have no output in common. Name their columns alike.")
+        if _keys(first.inputs) != _keys(other.inputs):
+            raise SweepError(f"{pair} have different inputs. Name their columns alike.")
+        own = {name: names.split_unit(c.name)[1] for name, c in (*other.outputs, *other.inputs)}
+        for name, unit in own.items():
+            known, where = units.get(names.key(name), (unit, ""))
+            if unit and unit != known and not any(names.same(name, n) for n in set(own) - {name}):
+                raise SweepError(
+                    f"{name} is in {known} in {where}, but in {unit} in {other.table.source}. "
+                    "Convert one of them."
+                )
+        units |= {names.key(name): (unit, other.table.source) for name, unit in own.items() if unit}
+
+
+def _keys(named: Named) -> set[str]:
+    return {names.key(name) for name, _ in named}
+
+
+def _union(groups: list[Named]) -> tuple[list[str], list[list[int]]]:
+    """Every name once, and where each source's columns go."""
+    union: list[str] = []
+    places: list[list[int]] = []
+    for group in groups:
+        own: list[int] = []
+        for name, _ in group:
+            free = [i for i in range(len(union)) if i not in own]
+            found = [i for i in free if union[i] == name]
+            found = found or [i for i in free if names.same(union[i], name)]
+            own.append(found[0] if found else len(union))
+            if not found:
+                union.append(name)
+        places.append(own)
+    return union, places
+
+
+def _sort_and_merge(recording: Recording) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    table = recording.table
+    order = np.lexsort((recording.times, recording.runs))
+    times, runs, numbers = recording.times[order], recording.runs[order], recording.numbers[order]
+    is_new = np.concatenate([[True], (times[1:] != times[:-1]) | (runs[1:] != runs[:-1])])
+    starts = np.flatnonzero(is_new)
+    if len(starts) == len(times):
+        return times, runs, numbers
+    highest, lowest = np.fmax.reduceat(numbers, starts), np.fmin.reduceat(numbers, starts)
+    for group, index in np.argwhere(highest > lowest)[:1]:
+        members = np.flatnonzero((np.cumsum(is_new) - 1 == group) & ~np.isnan(numbers[:, index]))
+        one = members[0]
+        other = members[numbers[members, index] != numbers[one, index]][0]
+        column = (*recording.outputs, *recording.inputs)[index][1]
+        raise table.error(
+            recording.rows[order[other]],
+            column,
+            f"duplicate time. {table.line_word.capitalize()} "
+            f"{table.lines[recording.rows[order[one]]]} has the same {recording.time_name} with "
+            f"the value {float(numbers[one, index])}, not {float(numbers[other, index])}. Correct "
+            "one of them or, for separate recordings, name the column that tells them apart "
+            "with --run.",
+        )
+    table.notes.append(f"Rows with the same time are merged: {len(times)} into {len(starts)}.")
+    return times[starts], runs[starts], highest
+
+
+def _run_names(sources: list[Any], recordings: list[Recording]) -> list[str]:
+    paths = [Path(item) for item in sources if isinstance(item, str | os.PathLike)]
+    resolved = [path.resolve() for path in paths]
+    if len(set(resolved)) < len(paths):
+        twice = next(path for path in paths if resolved.count(path.resolve()) > 1)
+        raise SweepError(f"{twice} is given twice, which would count its data twice. Give it once.")
+    stems_differ = len({path.stem for path in paths}) == len(paths)
+    found = []
+    for number, (item, recording) in enumerate(zip(sources, recordings, strict=True), 1):
+        base = str(number)
+        if isinstance(item, str | os.PathLike):
+            base = Path(item).stem if stems_differ else str(item)
+        for label in recording.run_labels:
+            found.append(f"{base}/{label}" if label and len(sources) > 1 else label or base)
+    return found
+
+
+def _check_enough(
+    recordings: list[Recording], runs: np.ndarray, values: np.ndarray, channel_names: list[str]
+) -> None:
+    source = recordings[0].table.source
+    if np.bincount(runs).max() < 2:
+        raise SweepError(
+            f"{source}: no run has more than one time. Check the data, --time and --run."
+        )
+    for index in np.flatnonzero(np.isnan(values).all(axis=0)):
+        raise SweepError(
+            f"{source} has no value of {channel_names[index]}. Choose the outputs with --output."
+        )
+
+
+def _hold_inputs(
+    inputs: np.ndarray,
+    runs: np.ndarray,
+    input_names: list[str],
+    run_names: list[str],
+    notes: list[str],
+) -> np.ndarray:
+    if not np.isnan(inputs).any():
+        return np.ascontiguousarray(inputs)
+    forward = pd.DataFrame(inputs).groupby(runs).ffill()
+    held = np.array(forward.groupby(runs).bfill(), dtype=float, order="C")
+    for row, index in np.argwhere(np.isnan(held))[:1]:
+        raise SweepError(
+            f"The input {input_names[index]} has no value in run {run_names[runs[row]]}. "
+            "Fill it in, with 0 if there was no input."
+        )
+    counts = zip(input_names, np.isnan(inputs).sum(axis=0), forward.isna().sum(), strict=True)
+    for name, missing, leading in counts:
+        if missing > leading:
+            notes.append(f"{name} holds its last value where missing (rows: {missing - leading}).")
+        if leading:
+            notes.append(f"{name} takes its first value before it is given (rows: {leading}).")
+    return held
+
+
+def _described(every: list[str], first: Named) -> str:
+    columns = {name: column.label for name, column in first}
+    return listing(
+        (
+            name if columns.get(name, name) == name else f"{name} from {columns[name]}"
+            for name in every
+        ),
+        30,
+    )

@@ -1,0 +1,154 @@
+"""One source's table as numbers, in the order in which it was saved."""
+
+import calendar
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sweeps.data import dates, names, roles
+from sweeps.data.layouts import labels_of, spread_long, stack_own_times
+from sweeps.data.numbers import NumberReader, blanks, is_numeric
+from sweeps.data.options import ReadOptions
+from sweeps.data.table import Column, Table, listing
+
+MONTHS = {name.lower(): str(number) for number, name in enumerate(calendar.month_abbr) if name}
+
+
+@dataclass
+class Recording:
+    table: Table
+    rows: np.ndarray  # the table's rows that count
+    times: np.ndarray  # float or datetime64
+    time_columns: list[Column]
+    time_name: str
+    time_unit: str | None
+    runs: np.ndarray
+    run_labels: list[str]
+    outputs: roles.Named
+    inputs: roles.Named
+    numbers: np.ndarray  # outputs, then inputs
+
+
+def read_recording(
+    table: Table, options: ReadOptions, channels: Sequence[str] | None, inputs: Sequence[str] | None
+) -> Recording:
+    spread_long(table, options)
+    stack_own_times(table, options)
+    wanted = [*(channels or ()), *(inputs or ())]
+    free = roles.unclaimed(table, options, wanted)
+    run_columns = roles.find_runs(table, free, options)
+    free = [column for column in free if column not in run_columns]
+    time_columns = roles.find_time(table, free, options, len(wanted))
+    taken = [*time_columns, *run_columns]
+    outputs, controls = roles.find_channels(table, taken, options, channels, inputs)
+    reader = NumberReader(table, options.decimal)
+    numbers = np.column_stack([reader.read(column) for _, column in (*outputs, *controls)])
+    filled = ~np.isnan(numbers).all(axis=1)
+    counted = np.ones(len(numbers), dtype=bool)
+    for column in taken:
+        blank = blanks(column)
+        for row in np.flatnonzero(blank & filled)[:1]:
+            what = "time" if column in time_columns else "run"
+            raise table.error(row, column, f"the {what} is missing. Fill it in or delete the row.")
+        counted &= ~blank
+    if not filled.any():
+        raise table.error(0, outputs[0][1], "this column is empty. Choose another with --output.")
+    rows = np.flatnonzero(counted)
+    runs, labels = _number_runs(run_columns, rows)
+    if time_columns:
+        times, unit = _read_times(table, time_columns, options, reader)
+        times, name = times[rows], " and ".join(column.label for column in time_columns)
+        if len(time_columns) == 1 and dates.time_kind(time_columns[0]) == "clock":
+            times = _past_midnight(table, times, runs)
+    else:
+        times, unit, name = _count_rows(runs) * (options.dt or 1.0), None, "time"
+        _note_row_times(table, options, outputs[0][1], ~filled[rows])
+    if run_columns:
+        source = " and ".join(column.label for column in run_columns)
+        table.notes.append(f"Runs: {len(labels)}, from {source}.")
+    return Recording(
+        table, rows, times, time_columns, name, unit, runs, labels, outputs, controls, numbers[rows]
+    )
+
+
+def _number_runs(columns: list[Column], rows: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    if not columns:
+        return np.zeros(len(rows), dtype=int), [""]
+    labels = ["/".join(parts) for parts in zip(*(labels_of(c)[rows] for c in columns), strict=True)]
+    ordered = sorted(set(labels), key=names.natural_order)
+    numbers = {label: number for number, label in enumerate(ordered)}
+    return np.array([numbers[label] for label in labels]), ordered
+
+
+def _count_rows(runs: np.ndarray) -> np.ndarray:
+    order = np.argsort(runs, kind="stable")
+    counts = np.empty(len(runs))
+    counts[order] = np.arange(len(runs)) - np.searchsorted(runs[order], runs[order])
+    return counts
+
+
+def _note_row_times(table: Table, options: ReadOptions, first: Column, empty: np.ndarray) -> None:
+    if options.dt is None and first.name and roles.rises(table, first, options):
+        table.notes.append(f"{first.label} rises steadily. If it is the time, give --time.")
+    if empty.any():
+        table.notes.append(f"Empty rows ({empty.sum()}) count as steps without a measurement.")
+    if table.line_word == "line" and len(gaps := table.lines[:-1][np.diff(table.lines) > 1]):
+        table.notes.append(
+            f"Blank or comment lines ({listing(gaps + 1)}) do not count as steps. "
+            "Write NaN for a step without a measurement."
+        )
+
+
+def _read_times(
+    table: Table, columns: list[Column], options: ReadOptions, reader: NumberReader
+) -> tuple[np.ndarray, str | None]:
+    first = columns[0]
+    kind = dates.time_kind(first)
+    if kind == "clock":
+        return dates.read_clock(table, first), "seconds"
+    if kind == "date":
+        stamps = dates.read_dates(table, first, options.dates)
+        if len(columns) == 2:
+            seconds = dates.read_clock(table, columns[1])
+            stamps = stamps.astype("M8[D]") + np.round(seconds * 1e6).astype("m8[us]")
+        return stamps, None
+    if len(columns) > 1:
+        return dates.read_dates(table, _joined_date(columns), None), None
+    if names.key(first.name) in ("date", "dates", "datum") and is_numeric(first):
+        labels = labels_of(first)
+        if all(re.fullmatch(r"[12]\d{7}", label) for label in labels[~blanks(first)]):
+            spelled = [re.sub(r"(\d{4})(\d\d)", r"\1-\2-", label, count=1) for label in labels]
+            column = replace(first, cells=np.array(spelled, dtype=object))
+            return dates.read_dates(table, column, None), None
+    if first.is_text and not is_numeric(first):
+        row = int(np.argmin(blanks(first)))
+        problem = (
+            f"{first.cells[row][:60]!r} is no number, date or clock time. "
+            "Write dates as 2024-03-31, or name another column with --time."
+        )
+        raise table.error(row, first, problem)
+    return reader.read(first), names.time_unit(first.name)
+
+
+def _joined_date(columns: list[Column]) -> Column:
+    """Year, month, day and so on, from separate columns."""
+    texts = []
+    for parts in zip(*map(labels_of, columns), strict=True):
+        year, month, day, hour, minute, second = (*parts, *("1", "0", "0", "0")[len(parts) - 2 :])
+        month = MONTHS.get(month[:3].lower(), month)
+        texts.append(f"{year}-{month}-{day} {hour}:{minute:0>2}:{second:0>2}")
+    return replace(columns[0], cells=np.where(blanks(columns[0]), "", np.array(texts, object)))
+
+
+def _past_midnight(table: Table, seconds: np.ndarray, runs: np.ndarray) -> np.ndarray:
+    """A clock that only ever falls back by most of a day has passed midnight."""
+    order = np.argsort(runs, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(runs[order])) + 1):
+        steps = np.diff(seconds[rows])
+        falls = steps[steps < 0]
+        if len(falls) and falls.max() < -43200 and seconds[rows].max() < 86400:
+            seconds[rows[1:]] += 86400 * np.cumsum(steps < 0)
+            table.notes.append("The clock times are taken to run past midnight.")
+    return seconds

@@ -1,0 +1,218 @@
+"""Decide which columns are time, run, inputs and outputs."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sweeps.data import names
+from sweeps.data.dates import time_kind
+from sweeps.data.numbers import NumberReader, blanks, is_numeric
+from sweeps.data.options import ReadOptions
+from sweeps.data.table import Column, Table, listing
+from sweeps.errors import SweepError
+
+Named = list[tuple[str, Column]]
+
+
+def matches(columns: Sequence[Column], name: str) -> list[Column]:
+    """The columns of that name, by the strictest comparison that finds any."""
+    for form in (str.strip, lambda text: names.split_unit(text)[0], names.fold, names.key):
+        if found := [column for column in columns if form(column.label) == form(name)]:
+            return found
+    return [c for c in columns if c.variable and names.same(c.variable, name)]
+
+
+def flagged(table: Table, asked: Sequence[str], flag: str) -> list[Column]:
+    chosen = []
+    for name in map(str, asked):
+        found = matches(table.columns, name)
+        found = found or [column for column in table.columns if str(column.number) == name]
+        if not found:
+            raise SweepError(
+                f"{table.source} has no column {name!r} for {flag}. "
+                f"Its columns are: {listing((c.label for c in table.columns), 30)}."
+            )
+        if len(found) > 1 and not found[0].variable:
+            raise _same_name(table, found, flag)
+        chosen += found
+    return chosen
+
+
+def _same_name(table: Table, found: list[Column], flag: str) -> SweepError:
+    return SweepError(
+        f"{table.source}: columns {found[0].number} and {found[1].number} are both named "
+        f"{found[0].label!r}. Rename one, or give {flag} with a column's number."
+    )
+
+
+def unclaimed(table: Table, options: ReadOptions, wanted: Sequence[str]) -> list[Column]:
+    """The columns that no flag and no name of the model asks for."""
+    asked = [str(name) for name in (*(options.outputs or ()), *(options.inputs or ()))]
+    asked += [str(name) for name in (options.time, options.run) if name is not None]
+    claimed = [column for name in asked for column in matches(table.columns, name)]
+    claimed += [column for column in table.columns if str(column.number) in asked]
+    for name in wanted:
+        # A model's channel T does not claim the time column t.
+        claimed += [c for c in matches(table.columns, name) if c.name != "t" or name == "t"]
+    return [column for column in table.columns if column not in claimed]
+
+
+def find_runs(table: Table, free: list[Column], options: ReadOptions) -> list[Column]:
+    if options.run is not None:
+        return flagged(table, [options.run], "--run")
+    found = [c for c in free if names.RUN.fullmatch(names.key(c.name)) and not blanks(c).all()]
+    return [c for c in found if names.key(c.name) != "id" or not _all_differ(c)]
+
+
+def _all_differ(column: Column) -> bool:
+    filled = column.cells[~blanks(column)]
+    return len(set(filled)) == len(filled)
+
+
+def find_time(table: Table, free: list[Column], options: ReadOptions, needed: int) -> list[Column]:
+    """One column, a date and a clock time, year and month and so on, or none."""
+    if options.time is not None:
+        return flagged(table, [options.time], "--time")
+    named = [c for c in free if names.is_time(c.name) and not blanks(c).all()]
+    if len(named) > 1:
+        named = [c for c in named if names.split_unit(c.name)[0] != "T"] or named
+    named.sort(key=lambda column: names.TIME.index(names.key(column.name)))
+    kinds = {column: time_kind(column) for column in free}
+    dates = [c for c in dict.fromkeys((*named, *free)) if kinds[c] == "date"]
+    clocks = [c for c in dict.fromkeys((*named, *free)) if kinds[c] == "clock"]
+    by_name = {names.key(column.name): column for column in named}
+    if dates and clocks and (not named or kinds[named[0]]):
+        return [dates[0], clocks[0]]
+    if named and names.key(named[0].name) == "year" and "month" in by_name:
+        parts = []
+        for part in ("year", "month", "day", "hour", "minute", "second"):
+            if part not in by_name:
+                break
+            parts.append(by_name[part])
+        return parts
+    if found := named[:1] or dates[:1] or clocks[:1]:
+        return [] if options.dt else found
+    first = table.columns[0]
+    spare = len(table.columns) > max(1, needed) and first in free and not options.dt
+    if spare and not any(column.name for column in table.columns) and rises(table, first, options):
+        table.notes.append(
+            "There is no header and column 1 rises, so it is taken as time. "
+            "If it is a channel, give --dt."
+        )
+        return [first]
+    return []
+
+
+def rises(table: Table, column: Column, options: ReadOptions) -> bool:
+    if not is_numeric(column):
+        return False
+    values = NumberReader(table, options.decimal).read(column)
+    values = values[~np.isnan(values)]
+    return len(values) > 1 and bool((np.diff(values) > 0).all())
+
+
+def find_channels(
+    table: Table,
+    taken: list[Column],
+    options: ReadOptions,
+    channels: Sequence[str] | None,
+    inputs: Sequence[str] | None,
+) -> tuple[Named, Named]:
+    """The outputs and the inputs, each under the name that it will go by."""
+    outputs_given = flagged(table, options.outputs or (), "--output")
+    inputs_given = flagged(table, options.inputs or (), "--input")
+    given = [*taken, *outputs_given, *inputs_given]
+    for column in given:
+        if given.count(column) > 1:
+            raise SweepError(
+                f"{table.source}: {column.label} is asked for twice. "
+                "Give it to only one of --time, --run, --input and --output."
+            )
+    free = [column for column in table.columns if column not in given]
+    reasons = {column: _why_ignored(table, column) for column in free}
+    usable = [column for column in free if not reasons[column]]
+    if inputs is None:
+        asked = [c for name in channels or () for c in matches(free, name)]
+        plain = [c for c in usable if names.is_input(c.name) and c not in asked]
+        if options.inputs is None:
+            inputs_given = plain
+        chosen_inputs = [(column.label, column) for column in inputs_given]
+    else:
+        asked = [c for name in channels or () for c in matches(free, name)]
+        spare = [c for c in usable if c not in asked]
+        spare = [c for c in spare if names.is_input(c.name)] or spare
+        chosen_inputs = _for_model(table, inputs, inputs_given, free, spare, "input")
+    free = [column for column in free if column not in dict(chosen_inputs).values()]
+    spare = [c for c in usable if c in free and not names.is_input(c.name)]
+    if channels is None:
+        chosen = [(column.label, column) for column in outputs_given or spare]
+    else:
+        chosen = _for_model(table, channels, outputs_given, free, spare, "output")
+    for group, flag in ((chosen, "--output"), (chosen_inputs, "--input")):
+        for name, _ in group:
+            twins = [column for other, column in group if other == name]
+            if len(twins) > 1 and not (options.outputs and flag == "--output"):
+                raise _same_name(table, twins, flag)
+    used = [column for _, column in chosen]
+    ignored = [f"{c.label} ({reasons[c] or 'not asked for'})" for c in free if c not in used]
+    if not chosen:
+        passed = f" Passed over: {listing(ignored)}." if ignored else ""
+        raise SweepError(
+            f"{table.source} has no column of measurements.{passed} Name one with --output."
+        )
+    if ignored:
+        table.notes.append(f"Ignored: {listing(ignored)}.")
+    return chosen, chosen_inputs
+
+
+def _why_ignored(table: Table, column: Column) -> str | None:
+    if not is_numeric(column):
+        return "empty" if blanks(column).all() else "dates" if time_kind(column) else "text"
+    name = names.key(column.name)
+    if name:
+        if names.INDEX.fullmatch(name) or name == "id":
+            return "row index"
+        is_time = names.is_time(column.name) and names.split_unit(column.name)[0] != "T"
+        return "a time" if is_time else "a run label" if names.RUN.fullmatch(name) else None
+    if column is table.columns[0] and any(other.name for other in table.columns):
+        whole = all(
+            str(cell).removesuffix(".0").isdigit() for cell in column.cells[~blanks(column)]
+        )
+        return "row index" if whole else None
+    return None
+
+
+def _for_model(
+    table: Table,
+    wanted: Sequence[str],
+    given: list[Column],
+    free: list[Column],
+    spare: list[Column],
+    role: str,
+) -> Named:
+    flag = f"--{role}"
+    if given:
+        if len(given) != len(wanted):
+            raise SweepError(
+                f"The model's {role}s are: {listing(wanted) or 'none'}; but {flag} names "
+                f"{listing(c.label for c in given)}. Give one for each, in the model's order."
+            )
+        return list(zip(wanted, given, strict=True))
+    chosen: Named = []
+    for name in wanted:
+        found = matches([c for c in free if c not in dict(chosen).values()], name)
+        if len(found) > 1:
+            raise _same_name(table, found, flag)
+        if not found and len(wanted) == len(spare) == 1:
+            found = spare
+            table.notes.append(
+                f"No column is named {name}, so the only candidate, {spare[0].label}, is taken."
+            )
+        if not found:
+            raise SweepError(
+                f"{table.source} has no column for the model's {role} {name!r}. Its columns are: "
+                f"{listing((c.label for c in table.columns), 30)}. Rename one, or give {flag} "
+                f"once for each of: {listing(wanted)}."
+            )
+        chosen.append((name, found[0]))
+    return chosen

@@ -1,0 +1,70 @@
+"""The one form that every source is brought into, with each cell's place for messages."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sweeps.errors import SweepError
+
+MAX_BYTES = 200_000_000
+MAX_CELLS = 20_000_000
+MAX_COLUMNS = 1_000
+
+
+class StoredNumber(str):
+    """A cell that its source holds as a number, so that no decimal mark is in doubt."""
+
+
+@dataclass(eq=False)
+class Column:
+    name: str  # empty if the source gives none
+    number: int  # place in the source, from 1
+    cells: np.ndarray  # float64, datetime64, timedelta64, or objects that are trimmed strings
+    variable: str | None = None  # the matrix that this is a column of
+
+    @property
+    def label(self) -> str:
+        return self.name or f"column {self.number}"
+
+    @property
+    def is_text(self) -> bool:
+        return self.cells.dtype == object
+
+
+@dataclass
+class Table:
+    source: str
+    columns: list[Column]
+    lines: np.ndarray  # each row's place in the source, from 1
+    line_word: str = "row"
+    notes: list[str] = field(default_factory=list)
+
+    def error(self, row: int, column: Column, problem: str) -> SweepError:
+        name = f" ({shorten(column.name)})" if column.name else ""
+        place = f"{self.line_word} {self.lines[row]}, column {column.number}{name}"
+        return SweepError(f"{self.source}, {place}: {problem}")
+
+
+def check_size(source: str, rows: int, columns: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise SweepError(
+            f"{source} has {columns:,} columns; the limit is {MAX_COLUMNS:,}. "
+            "Save it with one row per time and one column per channel."
+        )
+    if rows * columns > MAX_CELLS:
+        raise SweepError(
+            f"{source} has {rows * columns:,} cells; the limit is {MAX_CELLS:,}. "
+            "Keep only the rows and columns that you want to fit."
+        )
+
+
+def shorten(text: str) -> str:
+    text = "".join(letter if letter.isprintable() else " " for letter in text[:61])
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    words = [shorten(str(item)) for item in items]
+    rest = f" and {len(words) - most:,} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
