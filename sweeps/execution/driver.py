@@ -84,6 +84,7 @@ class Driver:
     def compute(self, client: Client, bar: ProgressBar) -> None:
         """Keep a few tasks per thread in flight, so that memory does not grow with the study."""
         orders = self._orders
+        self._claim.show_dashboard(client.dashboard_link or "")
         blocks = missing_blocks(
             self._root, orders.study, orders.plan, retry_failed=orders.retry_failed
         )

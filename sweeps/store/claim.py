@@ -48,6 +48,7 @@ class Holder(BaseModel):
     pid: int = 0
     process_start: float = 0
     detached: bool = False
+    dashboard: str = ""
     beat: float = 0
     outcome: str | None = None
 
@@ -149,6 +150,10 @@ class Claim:
         if earlier is None:
             return self._holder.number == 1
         return earlier.outcome == FINISHED and self._holder.number == earlier.number + 1
+
+    def show_dashboard(self, link: str) -> None:
+        """Record the cluster's dashboard for the explorer, from the next renewal on."""
+        self._holder = self._holder.model_copy(update={"dashboard": link})
 
     def check(self) -> None:
         """Raise if the run was cancelled or has lost the store."""
