@@ -7,6 +7,8 @@ if TYPE_CHECKING:
     from sweeps.errors import SweepError
     from sweeps.execution.dry_run import estimate
     from sweeps.execution.runner import run
+    from sweeps.explorer.live.server import explore
+    from sweeps.explorer.offline.writing import report
     from sweeps.plots import plot
     from sweeps.store.claim import cancel
     from sweeps.store.reading import Status, Sweep, status
@@ -22,11 +24,13 @@ __all__ = [
     "SweepError",
     "cancel",
     "estimate",
+    "explore",
     "init",
     "list_studies",
     "load_study",
     "open",
     "plot",
+    "report",
     "run",
     "status",
 ]
@@ -39,11 +43,13 @@ _HOMES = {
     "SweepError": "errors:SweepError",
     "cancel": "store.claim:cancel",
     "estimate": "execution.dry_run:estimate",
+    "explore": "explorer.live.server:explore",
     "init": "study.builtin:init",
     "list_studies": "study.builtin:list_studies",
     "load_study": "study.loading:load_study",
     "open": "store.reading:open_sweep",
     "plot": "plots:plot",
+    "report": "explorer.offline.writing:report",
     "run": "execution.runner:run",
     "status": "store.reading:status",
 }

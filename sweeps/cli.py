@@ -27,6 +27,14 @@ app = typer.Typer(
 )
 
 Store = Annotated[str, typer.Argument(metavar="STORE", help="A store made by `sweeps run`.")]
+ModelFiles = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--model",
+        metavar="FILE.py",
+        help="Run this model file of the study, to draw its paths. May be repeated.",
+    ),
+]
 
 
 class Aggregate(StrEnum):
@@ -172,14 +180,7 @@ def plot(
         str | None,
         typer.Option(metavar="K", help="For the close-ups: a number, best, median or worst."),
     ] = None,
-    model_files: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--model",
-            metavar="FILE.py",
-            help="Run this model file of the study, to draw its paths. May be repeated.",
-        ),
-    ] = None,
+    model_files: ModelFiles = None,
 ) -> None:
     """Draw the figures, as PNG and PDF."""
     for path in sweeps.plot(
@@ -191,6 +192,48 @@ def plot(
         model_files=model_files or (),
     ):
         print(path)
+
+
+@app.command()
+def report(
+    store: Store,
+    out: Annotated[str, typer.Option(metavar="FILE.html", help="The file to write.")],
+    model_files: ModelFiles = None,
+) -> None:
+    """Write one interactive HTML file that works offline."""
+    print(sweeps.report(store, out, model_files=model_files or ()))
+
+
+@app.command()
+def explore(
+    store: Store,
+    port: Annotated[int, typer.Option(metavar="N", help="0 takes a free one.")] = 5006,
+    host: Annotated[
+        str, typer.Option(metavar="ADDR", help="Where to listen; 0.0.0.0 is every interface.")
+    ] = "127.0.0.1",
+    allow_origins: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--allow-origin",
+            metavar="HOST:PORT",
+            help="Another address under which browsers reach it. May be repeated.",
+        ),
+    ] = None,
+    model_files: ModelFiles = None,
+    wait: Annotated[
+        bool, typer.Option("--wait", help="Wait for a store that does not exist yet.")
+    ] = False,
+) -> None:
+    """Serve the explorer, from the map down to one chain. It follows a running sweep."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    sweeps.explore(
+        store,
+        port=port,
+        host=host,
+        allow_origins=allow_origins or (),
+        model_files=model_files or (),
+        wait=wait,
+    )
 
 
 def _describe(counts: "sweeps.Status") -> str:

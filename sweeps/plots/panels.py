@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from sweeps.plots.page import add_legend, new_page
-from sweeps.plots.scales import Scale
+from sweeps.plots.scales import Scale, is_logarithmic
 from sweeps.plots.view import View
 
 _AXIS_LABELS = {"n": "samples, n", "sigma": "noise, \N{GREEK SMALL LETTER SIGMA}"}
@@ -157,11 +157,9 @@ def _edges(centres: np.ndarray) -> np.ndarray:
 def _set_axis(axes: Axes, axis: Axis, values: np.ndarray) -> None:
     """Use a log scale if it spaces the values more evenly, and put ticks on values if they fit."""
     steps = np.diff(values)
-    if values[0] > 0 and values[-1] >= 10 * values[0]:
-        log_steps = np.diff(np.log(values))
-        if log_steps.max() / log_steps.min() < steps.max() / steps.min():
-            (axes.set_xscale if axis is axes.xaxis else axes.set_yscale)("log")
-            steps = log_steps
+    if is_logarithmic(values):
+        (axes.set_xscale if axis is axes.xaxis else axes.set_yscale)("log")
+        steps = np.diff(np.log(values))
     axis.set_minor_locator(NullLocator())
     stride = -(-len(values) // _MOST_TICKS)
     if stride * steps.min() >= steps.sum() / (1.5 * _MOST_TICKS):

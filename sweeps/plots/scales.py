@@ -85,3 +85,11 @@ def levels_around_zero(log_ratios: np.ndarray) -> np.ndarray:
     limit = np.clip(np.abs(robust_range(log_ratios)).max(), 0.1, _DECADES)
     positive = np.asarray(MaxNLocator(8, steps=[1, 2, 2.5, 5, 10]).tick_values(0, limit))
     return np.concatenate([-positive[:0:-1], positive])
+
+
+def is_logarithmic(values: np.ndarray) -> bool:
+    """Whether rising values span a decade, and a log axis spaces them more evenly."""
+    if not (values[0] > 0 and values[-1] >= 10 * values[0]):
+        return False
+    steps, log_steps = np.diff(values), np.diff(np.log(values))
+    return bool(log_steps.max() / log_steps.min() < steps.max() / steps.min())

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from math import isclose
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -25,6 +25,11 @@ from sweeps.store.format import (
 )
 from sweeps.store.places import Location, place_of
 from sweeps.study.schema import Study
+
+if TYPE_CHECKING:
+    import holoviews as hv
+
+    from sweeps.closeup.consent import ModelFiles
 
 
 @dataclass(frozen=True)
@@ -124,6 +129,46 @@ class Sweep:
             running=running,
             run=run,
         )
+
+    def plot_map(self, at: Mapping[str, Any] | None = None, /, **choices: Any) -> "hv.Overlay":
+        """The explorer's map. Choose quantity, method, baseline, window, aggregate, x, y, axes."""
+        from sweeps.explorer import notebook
+
+        return notebook.plot_map(self, {**(at or {}), **choices})
+
+    def plot_cell(self, at: Mapping[str, Any] | None = None, /, **choices: Any) -> "hv.Overlay":
+        """Each method's errors in one cell: `plot_cell(n=8, sigma=0.1, window="prediction")`."""
+        from sweeps.explorer import notebook
+
+        return notebook.plot_cell(self, {**(at or {}), **choices})
+
+    def plot_realization(
+        self,
+        at: Mapping[str, Any] | None = None,
+        /,
+        *,
+        tab: str = "paths",
+        model_files: "ModelFiles" = (),
+        **choices: Any,
+    ) -> "hv.Layout":
+        """The "paths", "dynamics", "chains" or "objectives" of one realization of a cell.
+
+        `realization` is a number, "best", "median" (the default) or "worst".
+        """
+        from sweeps.explorer import notebook
+
+        return notebook.plot_realization(self, {**(at or {}), **choices}, tab, model_files)
+
+    def to_arviz(self, at: Mapping[str, Any] | None = None, /, **choices: Any) -> xr.DataTree:
+        """One realization's posterior in ArviZ's layout, chosen as for `plot_realization`."""
+        from sweeps.explorer import notebook
+
+        return notebook.to_arviz(self, {**(at or {}), **choices})
+
+    def _repr_html_(self) -> str:
+        from sweeps.explorer import notebook
+
+        return notebook.summary_html(self)
 
     def _position(self, axis: str, value: Any) -> int:
         if axis not in (*self.axes, "realization"):

@@ -1,0 +1,136 @@
+"""Charts as hvplot objects. `offline/charts.js` does the same for the report."""
+
+from functools import partial
+from typing import Any
+
+import holoviews as hv
+import hvplot.pandas  # noqa: F401
+import pandas as pd
+from bokeh import models
+
+from sweeps.explorer.charts import Axis, Chart, ColourBar, Layer
+
+
+def to_hvplot(chart: Chart) -> hv.Overlay:
+    overlay = hv.Overlay([_element(layer) for layer in chart.layers])
+    return overlay.opts(
+        xlim=chart.x.limits,
+        ylim=chart.y.limits,
+        logx=chart.x.log,
+        logy=chart.y.log,
+        xlabel=chart.x.label,
+        ylabel=chart.y.label,
+        title="",
+        height=chart.height,
+        responsive=True,
+        show_legend=False,
+        shared_axes=False,
+        hooks=[partial(_finish, chart)],
+        backend="bokeh",
+    )
+
+
+def to_bokeh(chart: Chart) -> models.Plot:
+    return hv.render(to_hvplot(chart), backend="bokeh")
+
+
+def _element(layer: Layer) -> Any:
+    data, style = layer.data, {"alpha": layer.alpha}
+    common: dict[str, Any] = {"hover": False, "responsive": True, "color": layer.colour, **style}
+    if layer.kind == "line":
+        line = {"line_width": layer.size, "line_dash": layer.dash}
+        element = pd.DataFrame(data).hvplot.line("x", "y", **line, **common)
+    elif layer.kind == "dots":
+        dots = {"marker": layer.marker, "line_color": layer.outline, "size": layer.size**2}
+        dots["line_width"] = layer.outline_width
+        element = pd.DataFrame(data).hvplot.scatter("x", "y", **dots, **common)
+    elif layer.kind == "band":
+        element = pd.DataFrame(data).hvplot.area("x", "lower", "upper", line_alpha=0, **common)
+    elif layer.kind == "tiles":
+        corners = tuple(data[key] for key in ("left", "bottom", "right", "top", "colours"))
+        element = hv.Rectangles(corners, vdims="colour")
+        element.opts(color="colour", line_color="colour", backend="bokeh", **style)
+    else:
+        rows = zip(data["xs"], data["ys"], data["colours"], strict=True)
+        paths = [{"x": x, "y": y, "colour": colour} for x, y, colour in rows]
+        kind, line = (hv.Contours, {"line_width": layer.size})
+        if layer.kind == "shapes":
+            kind, line = hv.Polygons, {"line_color": None}
+        element = kind(paths, vdims="colour").opts(color="colour", backend="bokeh", **line, **style)
+    hooks = [partial(_finish_layer, layer)]
+    return element.opts(hooks=hooks, show_legend=False, backend="bokeh")
+
+
+def _finish_layer(layer: Layer, plot: Any, _: Any) -> None:
+    renderer = plot.handles["glyph_renderer"]
+    renderer.update(visible=not layer.hidden, name="picks" if layer.picks else layer.label)
+    renderer.update(selection_glyph=None, nonselection_glyph=None, muted_glyph=None)
+    columns = {f"tip{k}": column for k, column in enumerate(layer.tips.values())}
+    renderer.data_source.data.update(columns | ({"pick": layer.picks} if layer.picks else {}))
+
+
+def _finish(chart: Chart, plot: Any, _: Any) -> None:
+    """Text is set on the Bokeh models, since HoloViews would read a title as a template."""
+    figure = plot.state
+    renderers = [each.handles["glyph_renderer"] for each in plot.subplots.values()]
+    drawn = list(zip(chart.layers, renderers, strict=False))
+    figure.update(name=chart.name, min_border_right=14, title=chart.title or None)
+    if chart.title:
+        figure.title.update(text_font_size="12px", text_color="#1c2530")
+    for axis, described in ((figure.xaxis[0], chart.x), (figure.yaxis[0], chart.y)):
+        axis.update(axis_label_text_font_style="normal", axis_label_text_font_size="12px")
+        axis.update(minor_tick_line_color=None, **_ticks(described))
+    figure.toolbar.update(logo=None, autohide=True, active_scroll=None)
+    # A browser allows few WebGL contexts, and these charts are too small to gain from one.
+    figure.update(toolbar_location="above", toolbar_inner=True, output_backend="canvas")
+    figure.tools = [models.BoxZoomTool(), models.ResetTool(), models.SaveTool()]
+    figure.toolbar.active_drag = figure.tools[0]
+
+    if tipped := [(layer, renderer) for layer, renderer in drawn if layer.tips]:
+        rows = [(name, f"@tip{k}") for k, name in enumerate(tipped[0][0].tips)]
+        hovered = [renderer for _, renderer in tipped]
+        figure.add_tools(models.HoverTool(renderers=hovered, tooltips=rows, visible=False, limit=2))
+    entries: dict[str, list[Any]] = {}
+    for layer, renderer in drawn:
+        if layer.label:
+            entries.setdefault(layer.label, []).append(renderer)
+    if entries:
+        figure.add_layout(_legend(entries, chart.legend), chart.legend)
+    if chart.bar:
+        figure.add_layout(_colour_bar(chart.bar), "right")
+
+
+def _ticks(axis: Axis) -> dict[str, Any]:
+    if not axis.ticks:
+        return {}
+    ticker = models.FixedTicker(ticks=[position for position, _ in axis.ticks])
+    return {"ticker": ticker, "major_label_overrides": dict(axis.ticks)}
+
+
+def _legend(entries: dict[str, list[Any]], side: str) -> models.Legend:
+    items = [models.LegendItem(label={"value": k}, renderers=v) for k, v in entries.items()]
+    return models.Legend(
+        items=items,
+        orientation="vertical" if side == "right" else "horizontal",
+        location="top_left",
+        click_policy="hide",
+        label_text_font_size="11px",
+        border_line_color=None,
+        padding=0,
+        margin=10 if side == "right" else 0,
+        spacing=0 if side == "right" else 8,
+    )
+
+
+def _colour_bar(bar: ColourBar) -> models.ColorBar:
+    low, high = bar.axis.limits
+    return models.ColorBar(
+        color_mapper=models.LinearColorMapper(palette=bar.colours, low=low, high=high),
+        title=bar.axis.label,
+        title_text_font_style="normal",
+        title_text_font_size="12px",
+        title_standoff=6,
+        width=14,
+        padding=12,
+        **_ticks(bar.axis),
+    )

@@ -1,0 +1,51 @@
+"""Keep up with a store that is being written, for all visitors at once."""
+
+import threading
+import time
+
+from sweeps.errors import SweepError
+from sweeps.explorer.results import Snapshot
+from sweeps.store.claim import latest_holder
+from sweeps.store.places import Location, place_of
+from sweeps.store.reading import open_sweep
+
+POLL_SECONDS = 2.0
+# Looking must not take the processor from a run on the same machine.
+_REST_PER_SECOND_OF_WORK = 20
+
+
+class Follower:
+    """`snapshot` is replaced only when the store has changed."""
+
+    def __init__(self, store: Location) -> None:
+        self._store = store
+        self.snapshot = Snapshot(open_sweep(store))
+        self.dashboard = self._live_dashboard()
+        self.trouble = ""
+        self._looking, self._next_look = threading.Lock(), time.monotonic() + POLL_SECONDS
+
+    def poll(self) -> None:
+        """Look at the store again, unless that was done a moment ago."""
+        if time.monotonic() < self._next_look or not self._looking.acquire(blocking=False):
+            return
+        start = time.process_time()
+        try:
+            self.look()
+        finally:
+            rest = _REST_PER_SECOND_OF_WORK * (time.process_time() - start)
+            self._next_look = time.monotonic() + min(max(rest, POLL_SECONDS / 2), 10)
+            self._looking.release()
+
+    def look(self) -> None:
+        try:
+            latest = Snapshot(open_sweep(self._store), self.snapshot)
+            self.dashboard, self.trouble = self._live_dashboard(), ""
+        except (SweepError, OSError, ValueError, KeyError, RuntimeError) as error:
+            self.dashboard, self.trouble = "", f"The store cannot be read just now. {error}"
+            return
+        if not latest.same_as(self.snapshot):
+            self.snapshot = latest
+
+    def _live_dashboard(self) -> str:
+        holder = latest_holder(place_of(self._store))
+        return holder.dashboard if holder and holder.seems_alive() else ""

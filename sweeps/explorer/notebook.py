@@ -1,0 +1,142 @@
+"""What a `Sweep` offers in Python: the explorer's plots, a summary, and posteriors for ArviZ."""
+
+import logging
+from collections.abc import Mapping
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from sweeps.closeup import CloseUp, Ranking
+from sweeps.closeup.consent import ModelFiles
+from sweeps.closeup.stored import Stored
+from sweeps.errors import SweepError
+from sweeps.explorer.charts import Chart, plain
+from sweeps.explorer.results import Snapshot, counted
+from sweeps.explorer.selection import Selection, select
+from sweeps.explorer.views.cell import cell_view, ranking, resolve
+from sweeps.explorer.views.grid import map_view
+from sweeps.explorer.views.quantities import Measure
+from sweeps.explorer.views.realization import realization_view
+from sweeps.store.reading import Sweep
+
+if TYPE_CHECKING:
+    import holoviews as hv
+
+_MOST_LABELS = 12
+
+
+def plot_map(sweep: Sweep, choices: Mapping[str, Any]) -> "hv.Overlay":
+    view = map_view(*_selected(sweep, choices, ("x", "y"), whole_cell=False))
+    return _titled(view.chart, view.heading, height=400)
+
+
+def plot_cell(sweep: Sweep, choices: Mapping[str, Any]) -> "hv.Overlay":
+    snapshot, selection = _selected(sweep, choices, ())
+    view = cell_view(snapshot, selection.at, _ranked(snapshot, selection))
+    if view.chart is None:
+        raise SweepError("This cell has no finished realization. Choose another, or run it first.")
+    return _titled(view.chart, view.heading, height=340)
+
+
+def plot_realization(
+    sweep: Sweep, choices: Mapping[str, Any], tab: str, model_files: ModelFiles
+) -> "hv.Layout":
+    import holoviews as hv
+
+    from sweeps.explorer.drawing import to_hvplot
+
+    at, number, ranked = _realization(sweep, choices)
+    detail = realization_view(CloseUp(sweep, at, number, model_files=model_files), ranked)
+    tabs = {name.split()[0].lower(): make for name, make in detail.tabs.items()}
+    if tab not in tabs:
+        raise SweepError(f"tab cannot be {tab!r} here. Use one of: {', '.join(tabs)}.")
+    section = tabs[tab]()
+    for note in detail.notes:
+        logging.getLogger(__name__).warning("%s", note)
+    if not section.charts:
+        raise SweepError(f"There is nothing to draw. {section.note}")
+    layout = hv.Layout([to_hvplot(chart) for chart in section.charts]).cols(2)
+    return layout.opts(shared_axes=False, sizing_mode="stretch_width", merge_tools=False)
+
+
+def to_arviz(sweep: Sweep, choices: Mapping[str, Any]) -> xr.DataTree:
+    at, number, _ = _realization(sweep, choices)
+    stored = Stored(sweep, at, number)
+    if stored.chains is None:
+        raise SweepError("The study has no Bayesian method, so there is no posterior.")
+    if (traces := stored.chains.traces) is None:
+        raise SweepError(
+            f"Realization {number} did not keep its chains. Choose one below "
+            f"{sweep.study.kept_chains}, or run the study with a larger output.keep_chains."
+        )
+    dims, (chains, draws, _) = ("chain", "draw"), traces.shape
+    labels = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    values = {name: (dims, traces[..., k]) for k, name in enumerate(stored.chains.names)}
+    lp = sweep.cell(at, realization=number)["sample_stats/lp"].values[:chains, :draws]
+    observed = {"time": stored.sample_times, "channel": stored.data["channel"].values}
+    groups = {
+        "posterior": xr.Dataset(values, labels, attrs=at | {"realization": number}),
+        "sample_stats": xr.Dataset({"lp": (dims, lp)}, labels),
+        "observed_data": xr.Dataset({"y": (tuple(observed), stored.data.values)}, observed),
+    }
+    return xr.DataTree.from_dict(groups)
+
+
+def summary_html(sweep: Sweep) -> str:
+    study, counts = sweep.study, counted(sweep["status"].values)
+    facts = {
+        "store": str(sweep.store),
+        "system, model": f"{study.system.name}, {study.model.name}",
+        **{axis: _abridged(values) for axis, values in study.axes.items()},
+        "realizations": f"{study.grid.realizations:,} a cell; "
+        + ", ".join(f"{count:,} {name}" for name, count in counts.items()),
+        "methods": ", ".join(study.methods),
+        "variables": ", ".join(sweep.variables),
+        "try": ".plot_map(), .plot_cell(...), .plot_realization(...), .to_arviz(...), .tree",
+    }
+    left = 'style="text-align: left"'
+    rows = [
+        f"<tr><th {left}>{escape(k)}</th><td {left}>{escape(v)}</td></tr>" for k, v in facts.items()
+    ]
+    title = f"<b>Sweep {escape(study.name)}</b> {escape(study.description)}"
+    return f'<div class="tex2jax_ignore mathjax_ignore">{title}<table>{"".join(rows)}</table></div>'
+
+
+def _selected(
+    sweep: Sweep, choices: Mapping[str, Any], more: tuple[str, ...], whole_cell: bool = True
+) -> tuple[Snapshot, Selection]:
+    known = [*sweep.axes, *Measure._fields, *more]
+    if unknown := [key for key in choices if key not in known]:
+        raise SweepError(f"{unknown[0]} is not a choice here. Use: {', '.join(known)}.")
+    snapshot = Snapshot(sweep)
+    if whole_cell and (lacking := [axis for axis in snapshot.varying if axis not in choices]):
+        values = _abridged(snapshot.axes[lacking[0]])
+        raise SweepError(f"The cell needs a value of {lacking[0]}: one of {values}.")
+    return snapshot, select(snapshot, choices, strict=True)
+
+
+def _ranked(snapshot: Snapshot, selection: Selection) -> Ranking:
+    return ranking(snapshot, selection.at, selection.measure.method, selection.measure.window)
+
+
+def _realization(sweep: Sweep, choices: Mapping[str, Any]) -> tuple[dict[str, Any], int, Ranking]:
+    snapshot, selection = _selected(sweep, choices, ("realization",))
+    ranked = _ranked(snapshot, selection)
+    if (number := resolve(ranked, selection.realization)) is None:
+        raise SweepError("That realization is pending or failed. Choose another, or run it first.")
+    return selection.at, number, ranked
+
+
+def _titled(chart: Chart, title: str, height: int) -> "hv.Overlay":
+    from sweeps.explorer.drawing import to_hvplot  # Slow to import, and the repr needs none.
+
+    chart.title, chart.height = plain(title), height
+    return to_hvplot(chart)
+
+
+def _abridged(values: list[Any]) -> str:
+    if len(values) <= _MOST_LABELS:
+        return ", ".join(map(str, values))
+    return f"{values[0]}, {values[1]}, ..., {values[-1]} ({len(values)} values)"

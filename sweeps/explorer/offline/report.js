@@ -1,0 +1,175 @@
+// Moves between the views that offline/sweep.py packed. HTML in a view was escaped by markup.py.
+"use strict";
+
+const RANKS = ["best", "median", "worst"];
+let state = {};
+let rendering = Promise.resolve();
+
+async function unpack(place) {
+  const bytes = Uint8Array.from(atob(REPORT.views[place]), (letter) => letter.charCodeAt(0));
+  const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"));
+  return new Response(stream).json();
+}
+
+function make(tag, properties = {}, ...children) {
+  const element = Object.assign(document.createElement(tag), properties);
+  element.append(...children);
+  return element;
+}
+
+function toggle(text, isPressed, onclick) {
+  return make("button", {onclick, ariaPressed: String(isPressed)}, text);
+}
+
+function choose(changes) {
+  // One at a time, so that a slow drawing cannot land on top of a later one.
+  rendering = rendering.then(() => render(changes)).catch((error) => console.error(error));
+}
+
+class Card {
+  constructor(name) {
+    this.name = name;
+    this.charts = [];
+  }
+
+  part(name) {
+    return document.querySelector(`.card.${this.name} .${name}`);
+  }
+
+  // Whether the card has to be drawn again, in which case it is emptied.
+  isNew(...key) {
+    if (this.key === String(key)) return false;
+    this.key = String(key);
+    for (const chart of this.charts.splice(0)) chart.remove();
+    for (const name of ["heading", "note", "body"]) this.part(name).replaceChildren();
+    return true;
+  }
+
+  async draw(chart, parent, picked) {
+    this.charts.push(await drawChart(chart, parent.appendChild(make("div")), picked));
+  }
+}
+
+class ChartCard extends Card {
+  form = "Chart";
+
+  async show(place, pick, picked) {
+    if (this.isNew(place, this.form)) {
+      this.view = place === undefined ? null : await unpack(place);
+      if (this.view && this.form == "Chart") await this.draw(this.view.chart, this.part("body"), picked);
+      else this.part("body").innerHTML = this.view?.table ?? "";
+      this.part("heading").textContent = this.view?.heading ?? "Nothing of this cell is in the report";
+    }
+    this.charts[0]?.mark(pick);
+    for (const button of this.part("form").children) {
+      button.ariaPressed = String(button.textContent == this.form);
+      button.onclick = () => ((this.form = button.textContent), choose({}));
+    }
+    this.part("download").disabled = !this.view;
+    this.part("download").onclick = () => {
+      const href = URL.createObjectURL(new Blob([this.view.csv], {type: "text/csv"}));
+      make("a", {href, download: `${this.name}.csv`}).click();
+    };
+  }
+}
+
+const [mapCard, cellCard, detailCard] = [new ChartCard("map"), new ChartCard("cell"), new Card("detail")];
+
+// The stored map that has what was just chosen, and as much as possible of the rest.
+function nearestMap(changes) {
+  const weight = (key) => (key in changes ? 1000 : key == "quantity" ? 100 : "xy".includes(key) ? 10 : 1);
+  const distance = ({choice}) =>
+    Object.keys(choice).reduce((sum, key) => sum + (choice[key] !== state[key]) * weight(key), 0);
+  return REPORT.maps.reduce((best, map) => (distance(map) < distance(best) ? map : best));
+}
+
+function showControls(controls) {
+  const alike = REPORT.maps.filter(({choice}) => choice.quantity == state.quantity);
+  const selectors = controls.flatMap(([key, label, options]) => {
+    const maps = key == "quantity" ? REPORT.maps : alike;
+    const stored = options.filter(([value]) => key == "window" || maps.some((m) => m.choice[key] === value));
+    if (stored.length < 2 && (key == "x" || key == "y")) return [];
+    const menu = make("select", {name: key, onchange: () => choose({[key]: menu.value})});
+    menu.append(...stored.map(([value, text]) => make("option", {value, selected: value === state[key]}, text)));
+    return [make("label", {}, label, menu)];
+  });
+  const parent = document.getElementById("controls");
+  const focused = parent.contains(document.activeElement) && document.activeElement.name;
+  parent.replaceChildren(...selectors);
+  [...parent.querySelectorAll("select")].find((menu) => menu.name === focused)?.focus();
+}
+
+function pickCell(key) {
+  if (!key) return;
+  const positions = key.split("-");
+  choose(Object.fromEntries(REPORT.axes.map(([axis, values], k) => [axis, values[positions[k]]])));
+}
+
+// Shows the map and the cell, and returns the place of the chosen realization.
+async function showOverview(changes) {
+  const known = [...REPORT.axes, ["realization", RANKS], ["window", ["prediction", "reconstruction"]]];
+  for (const [key, values] of known) if (!values.includes(state[key])) state[key] = REPORT.first[key];
+  const map = nearestMap(changes);
+  Object.assign(state, map.choice);
+  const key = REPORT.axes.map(([axis, values]) => values.indexOf(state[axis])).join("-");
+  await mapCard.show(map.view, key, pickCell);
+  mapCard.part("note").textContent = mapCard.view.note;
+  showControls(mapCard.view.controls);
+
+  const cell = (cellCard.cell = REPORT.cells[key]);
+  const number = cell?.ranks[state.realization];
+  const pickRealization = (pick) =>
+    choose({realization: RANKS.find((rank) => String(cellCard.cell.ranks[rank]) === pick)});
+  await cellCard.show(cell?.windows[state.window], String(number), pickRealization);
+  cellCard.part("note").textContent = [mapCard.view.summaries[key], cellCard.view?.note].join(" ");
+  const buttons = Object.keys(cell?.ranks ?? {}).map((realization) => {
+    const label = realization[0].toUpperCase() + realization.slice(1);
+    return toggle(label, realization == state.realization, () => choose({realization}));
+  });
+  cellCard.part("ranks").replaceChildren(...buttons);
+  return cell?.details[number];
+}
+
+async function showDetail(place) {
+  const card = detailCard;
+  const view = place === undefined ? null : await unpack(place);
+  const tab = view && (view.tabs.find(({name}) => name === state.tab) ?? view.tabs[0]);
+  if (tab) state.tab = tab.name;
+  if (!card.isNew(place, tab?.name)) return;
+  const buttons = view?.tabs.map(({name}) => toggle(name, name == tab.name, () => choose({tab: name})));
+  card.part("tabs").replaceChildren(...(buttons ?? []));
+  if (!view) {
+    card.part("note").append(make("p", {}, "No realization of this cell is in the report."));
+    return;
+  }
+  card.part("note").innerHTML = tab.note;
+  for (const charts of tab.rows) {
+    const row = card.part("body").appendChild(make("div", {className: "row"}));
+    await Promise.all(charts.map((chart) => card.draw(chart, row)));
+  }
+  card.part("body").append(make("div", {innerHTML: tab.table}));
+  card.part("heading").textContent = view.heading;
+}
+
+async function render(changes) {
+  state = {...state, ...changes};
+  const place = REPORT.maps ? await showOverview(changes) : REPORT.detail;
+  await showDetail(place);
+  try {
+    history.replaceState(null, "", `#${new URLSearchParams(state)}`);
+  } catch {
+    // A preview in a sandboxed frame has no address to keep.
+  }
+}
+
+function followAddress() {
+  const address = new URLSearchParams(location.hash.slice(1));
+  state = {tab: "", ...REPORT.first};
+  for (const key in state) state[key] = address.get(key) ?? state[key];
+  choose({});
+}
+
+Bokeh.set_log_level("warn");
+document.getElementById("overview").hidden = !REPORT.maps;
+addEventListener("hashchange", followAddress);
+followAddress();

@@ -1,0 +1,52 @@
+"""What each kind of store shows. The server and the report shell know only `Exhibit`."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Protocol
+
+from sweeps.closeup.consent import ModelFiles, named_files
+from sweeps.explorer.following import Follower
+from sweeps.explorer.offline.shell import Contents
+from sweeps.explorer.offline.sweep import sweep_contents
+from sweeps.store.format import is_laid_out, is_vacant, open_root
+from sweeps.store.places import Location
+
+if TYPE_CHECKING:
+    from panel.viewable import Viewable
+
+
+class Exhibit(Protocol):
+    @property
+    def title(self) -> str: ...
+
+    def page(self, query: Mapping[str, str]) -> "Viewable":
+        """One visitor's page, given the arguments in its address."""
+
+    def report(self) -> Contents: ...
+
+
+def open_exhibit(store: Location, model_files: ModelFiles) -> Exhibit:
+    """The one place that tells the kinds of store apart."""
+    return SweepExhibit(store, model_files)
+
+
+def is_to_come(store: Location) -> bool:
+    """Whether a run has yet to make the store. Raises if something else is in its place."""
+    return is_vacant(store) or not is_laid_out(open_root(store))
+
+
+class SweepExhibit:
+    def __init__(self, store: Location, model_files: ModelFiles) -> None:
+        self._follower = Follower(store)
+        self._model_files = named_files(self._follower.snapshot.study, model_files)
+
+    @property
+    def title(self) -> str:
+        return self._follower.snapshot.study.name
+
+    def page(self, query: Mapping[str, str]) -> "Viewable":
+        from sweeps.explorer.live.sweep import SweepPage  # A report needs no Panel.
+
+        return SweepPage(self._follower, self._model_files, query).layout
+
+    def report(self) -> Contents:
+        return sweep_contents(self._follower.snapshot, self._model_files)

@@ -1,0 +1,53 @@
+"""Tables as HTML and CSV, in which text stays text."""
+
+import csv
+import io
+from dataclasses import dataclass
+from html import escape
+from math import isinf, isnan
+from typing import Any
+
+_MOST_ROWS_SHOWN = 1000
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def shown(value: Any) -> str:
+    """A value for people to read: four significant digits."""
+    if isinstance(value, float):
+        if isnan(value):
+            return "\N{EN DASH}"
+        return str(value).replace("inf", "\N{INFINITY}") if isinf(value) else f"{value:.4g}"
+    return f"{value:,}" if isinstance(value, int) else str(value)
+
+
+@dataclass
+class Table:
+    """Rows of Python numbers and strings. NaN stands for a missing value."""
+
+    columns: list[str]
+    rows: list[list[Any]]
+
+    def html(self) -> str:
+        def row(tag: str, values: list[Any]) -> str:
+            return "<tr>" + "".join(f"<{tag}>{escape(shown(v))}</{tag}>" for v in values) + "</tr>"
+
+        body = "".join(row("td", values) for values in self.rows[:_MOST_ROWS_SHOWN])
+        caption = f"<caption>The first {_MOST_ROWS_SHOWN:,} rows; the CSV has all.</caption>"
+        caption *= len(self.rows) > _MOST_ROWS_SHOWN
+        head = f"<thead>{row('th', self.columns)}</thead>"
+        return f'<div class="table"><table>{caption}{head}<tbody>{body}</tbody></table></div>'
+
+    def csv(self) -> str:
+        """Numbers in full. Text that a spreadsheet would run gets a leading apostrophe."""
+        text = io.StringIO()
+        # Quoted, text also holds together where a spreadsheet splits at semicolons.
+        writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
+        writer.writerows([_field(value) for value in row] for row in (self.columns, *self.rows))
+        return text.getvalue()
+
+
+def _field(value: Any) -> Any:
+    if isinstance(value, str):
+        is_risky = value.lstrip().startswith(_FORMULA_STARTS) or value.startswith(("\t", "\r"))
+        return f"'{value}" if is_risky else value
+    return "" if isinstance(value, float) and isnan(value) else value
