@@ -37,7 +37,9 @@ def batch_cluster(settings: Cluster) -> Iterator[Any]:
     configured = Security()
     try:
         cluster = make(
-            security=configured if configured.tls_ca_file else True,
+            security=configured
+            if configured.get_tls_config_for_role("worker")["ca_file"]
+            else True,
             shared_temp_directory=str(folder),
             scheduler_options={"dashboard_address": _PRIVATE_DASHBOARD},
             interface=settings.interface,

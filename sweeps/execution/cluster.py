@@ -54,6 +54,7 @@ class ClusterChoice:
             if self._client is not None:
                 client = self._client
             elif self._scheduler is not None:
+                stack.enter_context(_no_client_tracebacks())
                 client = stack.enter_context(_remote_client(str(self._scheduler)))
             else:
                 if self.batch is not None:
@@ -78,6 +79,21 @@ class ClusterChoice:
 
 def local_workers(workers: int | None, tasks: int) -> int:
     return max(1, min(workers or CPU_COUNT, tasks))
+
+
+@contextmanager
+def _no_client_tracebacks() -> Iterator[None]:
+    """Dask logs its failed attempts to reconnect. We report a lost scheduler ourselves."""
+
+    def is_plain(record: logging.LogRecord) -> bool:
+        return not record.exc_info
+
+    logger = logging.getLogger("distributed.client")
+    logger.addFilter(is_plain)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_plain)
 
 
 def _remote_client(scheduler: str) -> Client:

@@ -22,19 +22,18 @@ def hand_over(client: Client, orders: Orders, claim: Claim) -> None:
         claim.check()
         time.sleep(POLL_SECONDS)
     url = claim.place.url
-    replies = client.run(_reaches, url, claim.permit, on_error="ignore")
+    replies = client.run(_reaches, url, claim.permit, on_error="return")
     unreachable = SweepError(
         f"--detach needs a worker that can write to {url}, and none can. Put the store on a "
         "shared file system or on S3, or run without --detach."
     )
-    if not (able := [address for address, reaches in replies.items() if reaches]):
+    if not (able := [address for address, reaches in replies.items() if reaches is True]):
         raise unreachable
-    driving = client.submit(
-        partial(_drive, orders, url, claim.run),
-        key=f"sweep-{claim.run}",
-        workers=able,
-        allow_other_workers=True,
-    )
+    # Only if need be: Dask never gives a task with preferred workers to one that joins an empty
+    # cluster.
+    preferred = {"workers": able, "allow_other_workers": True} if len(able) < len(replies) else {}
+    drive = partial(_drive, orders, url, claim.run)
+    driving = client.submit(drive, key=f"sweep-{claim.run}", **preferred)
     fire_and_forget(driving)
     while True:
         ended = driving.done()

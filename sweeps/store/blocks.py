@@ -108,7 +108,8 @@ def _stretches(
     """A cell's status in pieces, so that work starts early even in a huge cell."""
     step = 100 * status.chunks[-1]
     for start in range(0, count, step):
-        yield start, np.asarray(status[(*index, slice(start, min(start + step, count)))])
+        where: tuple[int | slice, ...] = (*index, slice(start, min(start + step, count)))
+        yield start, np.asarray(status[where])
 
 
 def is_missing(status: np.ndarray, *, retry_failed: bool) -> np.ndarray:

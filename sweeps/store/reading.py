@@ -197,7 +197,7 @@ def _sorted(tree: xr.DataTree, axes: tuple[str, ...]) -> xr.DataTree:
     """Axes are stored in the order in which their values were added."""
     orders = {axis: np.argsort(tree.coords[axis].values) for axis in axes}
     for dim, wanted in tree.attrs.get("label_order", {}).items():
-        stored = next(node for node in tree.subtree if dim in node.coords)[dim].values.tolist()
+        stored = next(list(node.indexes[dim]) for node in tree.subtree if dim in node.coords)
         orders[dim] = np.array([stored.index(label) for label in wanted])
     unsorted = {axis: order for axis, order in orders.items() if (np.diff(order) < 0).any()}
     return tree.isel(unsorted) if unsorted else tree

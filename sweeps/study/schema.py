@@ -354,7 +354,12 @@ class Study(Table):
 def _sweepable_settings() -> dict[str, Any]:
     """The type, with its bounds, of each scalar setting that can change a result."""
     fields = {"seed": Study.model_fields["seed"]}
-    tables = {"system": System, "model": Model, "sampler": Sampler, "sindy": Sindy}
+    tables: dict[str, type[Table]] = {
+        "system": System,
+        "model": Model,
+        "sampler": Sampler,
+        "sindy": Sindy,
+    }
     for prefix, table in tables.items():
         for name, field in table.model_fields.items():
             if name not in ("parameters", "initial_state", "prediction_state"):

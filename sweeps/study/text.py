@@ -47,4 +47,6 @@ def decode(raw: bytes, path: Path) -> str:
             path,
             raw.count(b"\n", 0, error.start) + 1,
         )
-        return raw.decode("cp1252", errors="replace")
+        # Byte by byte, so that one stray byte does not garble the UTF-8 around it.
+        legacy = {0xDC00 + n: bytes([n]).decode("cp1252", "replace") for n in range(128, 256)}
+        return raw.decode("utf-8", "surrogateescape").translate(legacy)
