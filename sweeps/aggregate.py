@@ -12,7 +12,7 @@ import xarray as xr
 
 from sweeps.errors import SweepError
 
-_VALUES_PER_PASS = 500_000  # bounds the memory that resampling takes
+_VALUES_PER_PASS = 100_000  # keeps the resamples within the processor's cache
 
 
 def _mean(errors: np.ndarray) -> np.ndarray:
