@@ -37,6 +37,10 @@ def check_records(model: Model, records: Records) -> None:
             "a discrete map needs evenly spaced times, from the initial time on; "
             "fill gaps with rows of NaN, or use an ODE"
         )
+    if len(records.run_starts) > 1 and (model.start_kind == "unknown" or model.is_noiseless):
+        raise ModelError('several runs need measurement noise, and a given or "diffuse" start')
+    if model.log_scale and (records.values <= 0).any():
+        raise ModelError("noise on a log scale needs measurements above zero")
     check_model(model)
 
 
@@ -55,7 +59,11 @@ def check_model(model: Model) -> None:
                 raise ModelError(f"{name} must be finite")
             if name != "initial_state" and (np.diag(np.atleast_1d(value)) < 0).any():
                 raise ModelError(f"{name} is a variance, so it cannot be negative")
-    x = np.ones(d) if callable(model.initial_state) else np.asarray(model.initial_state, float)
+    is_numbers = model.start_kind == "given" and not callable(model.initial_state)
+    x = np.asarray(model.initial_state, float) if is_numbers else np.ones(d)
+    scales = np.ones(d) if model.state_scales is None else np.asarray(model.state_scales)
+    if scales.shape != (d,) or not (scales > 0).all():
+        raise ModelError(f"state_scales needs {d} positive numbers, one per state")
     trials = _trials(model, model.space.guess(), x, np.zeros(len(model.inputs)), np.float64(0))
     for name, function, attempt, shapes in trials:
         try:

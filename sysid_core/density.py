@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from sysid_core import scale_free
 from sysid_core.checking import check_records, slow_reason
 from sysid_core.dynamics import OutOfRangeError
 from sysid_core.errors import ModelError
@@ -46,7 +47,7 @@ def _lane_density(
     except OutOfRangeError:
         return -math.inf
     if target in (Target.POSTERIOR, Target.SAMPLED):
-        value = value + model.log_prior(theta, data.samples)
+        value = value + model.space.log_prior(theta) + scale_free.log_prior(model, theta, data)
     if target is Target.SAMPLED:
         value = value + model.space.log_jacobian(point)
     return where(value < math.inf, value, -math.inf)

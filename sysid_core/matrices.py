@@ -41,3 +41,14 @@ def cholesky(matrix: np.ndarray) -> np.ndarray:
         column = matrix[j:, j] - factor[j:, :j] @ factor[j, :j]
         factor[j:, j] = column * where(column[0] <= 0, 0.0, 1 / np.sqrt(column[0]))
     return factor
+
+
+def solve_covariance(covariance: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve `covariance @ x = right`, leaving out the directions that have no variance."""
+    factor, x = cholesky(covariance), as_array(right).copy()
+    scales = [where(pivot > 0, 1 / pivot, 0.0) for pivot in np.diagonal(factor)]
+    for j, scale in enumerate(scales):
+        x[j] = (x[j] - factor[j, :j] @ x[:j]) * scale
+    for j, scale in reversed(list(enumerate(scales))):
+        x[j] = (x[j] - factor[j + 1 :, j] @ x[j + 1 :]) * scale
+    return x

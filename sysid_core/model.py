@@ -1,7 +1,7 @@
 """The state-space model: x[k] = dynamics(x[k-1]) + noise, y[k] = observation(x[k]) + noise."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,12 +11,13 @@ from sysid_core import noise
 from sysid_core.dynamics import Dynamics, LinearMap, LinearODE, Map, Transform
 from sysid_core.errors import ModelError
 from sysid_core.filters.unscented import Unscented
-from sysid_core.kernel import as_array, where
-from sysid_core.matrices import as_covariance
+from sysid_core.kernel import where
 from sysid_core.noise import MEASUREMENT, PROCESS, Noise
 from sysid_core.parameters import Parameter, ParameterSpace, Values
-from sysid_core.priors import Prior
+from sysid_core.priors import Flat, Prior
 from sysid_core.records import Row, Timing
+
+INITIAL_STATE, OFFSET = "initial_state", "offset"
 
 Vector = Sequence[float] | np.ndarray | Callable[[Values], Any]
 
@@ -37,8 +38,14 @@ class Model:
         process_noise: "shared" adds the parameter `process_variance`, "separate" adds one per
             state. Else known variances, or a function of `p` that gives variances or a matrix.
         measurement_noise: The same, with `measurement_variance`.
-        initial_state: Its mean: numbers or a function of `p`.
+        offset: Add an unknown constant, the parameter `offset`, to each channel.
+        log_scale: The measurement noise is added to the logarithm of each channel.
+        initial_state: Its mean: numbers or a function of `p`. Or "unknown", which makes it the
+            parameter `initial_state`, or "diffuse", which lets the filter integrate it out of each
+            run under a wide Gaussian about the run's first measurements.
         initial_variance: Its variances or covariance matrix; zero if it is known exactly.
+        state_scales: Each state's rough size; needed only if that of a state that is not measured
+            is far from the channels'.
         priors: The priors of the added variances, "paper" or "scale-free"; if None, the
             first, except in `sweeps.fit`. Declare a variance under `parameters` to give it another.
         unscented: Settings of the unscented transform, used for whatever is not linear.
@@ -53,8 +60,11 @@ class Model:
     inputs: Sequence[str] = ()
     process_noise: Noise = "shared"
     measurement_noise: Noise = "shared"
-    initial_state: Vector | None = None
+    offset: bool = False
+    log_scale: bool = False
+    initial_state: Vector | str | None = None
     initial_variance: Vector | float = 0.0
+    state_scales: Sequence[float] | None = None
     priors: str | None = None
     unscented: Unscented = field(default_factory=Unscented)
 
@@ -69,6 +79,13 @@ class Model:
             _check_names("inputs", self.inputs)
         if unknown := [name for name in self.measured_states or () if name not in self.states]:
             raise ModelError(f"observation names {unknown[0]!r}, which is not among the states")
+        if self.start_kind not in ("given", "unknown", "diffuse"):
+            raise ModelError('initial_state is numbers, a function, "unknown" or "diffuse"')
+        if self.start_kind == "diffuse" and isinstance(self._observation_map, Map):
+            raise ModelError(
+                "a diffuse start needs a linear observation; "
+                'use initial_state="unknown", or give initial_state and initial_variance'
+            )
         if self.space.names:
             _check_names("parameters", self.space.names)
 
@@ -89,27 +106,38 @@ class Model:
 
     @cached_property
     def space(self) -> ParameterSpace:
-        """All parameters: the declared ones, then the added variances."""
+        """All parameters: the declared ones, the offset and initial state, then the variances."""
         declared = {name: _as_parameter(name, value) for name, value in self.parameters.items()}
-        added = noise.variance_parameters(PROCESS, self.process_noise, self.states, self.priors)
+        added = {}
+        for name, labels, wanted in (
+            (OFFSET, self.channel_names, self.offset),
+            (INITIAL_STATE, self.states, self.start_kind == "unknown"),
+        ):
+            if wanted:
+                added[name] = Parameter(Flat(), (len(labels),), labels=labels)
+        added |= noise.variance_parameters(PROCESS, self.process_noise, self.states, self.priors)
         added |= noise.variance_parameters(
             MEASUREMENT, self.measurement_noise, self.channel_names, self.priors
         )
         for name, default in added.items():
             if own := declared.pop(name, None):
-                if own.prior.lower < 0:
+                if own.prior.lower < default.prior.lower:
                     raise ModelError(f"{name} needs a prior on positive values, like HalfNormal()")
-                added[name] = Parameter(own.prior, default.shape, own.guess, default.labels)
+                added[name] = replace(own, shape=default.shape, labels=default.labels)
         return ParameterSpace(declared | added)
 
     @property
     def is_linear(self) -> bool:
         parts = self.dynamics, self._observation_map
-        return all(isinstance(part, LinearMap | LinearODE) for part in parts)
+        return not self.log_scale and all(isinstance(x, LinearMap | LinearODE) for x in parts)
+
+    @property
+    def start_kind(self) -> str:
+        return self.initial_state if isinstance(self.initial_state, str) else "given"
 
     @property
     def has_uncertain_start(self) -> bool:
-        return not noise.is_zero(self.initial_variance)
+        return self.start_kind == "diffuse" or not noise.is_zero(self.initial_variance)
 
     @property
     def is_deterministic(self) -> bool:
@@ -122,30 +150,27 @@ class Model:
     def has_default_prior(self, name: str) -> bool:
         return name in self.space.slices and name not in self.parameters
 
+    def without_variance_priors(self, **changes: Any) -> "Model":
+        """A copy with other noises, whose variances' own priors would no longer fit."""
+        kept = {n: p for n, p in self.parameters.items() if n not in (PROCESS, MEASUREMENT)}
+        return replace(self, parameters=kept, **changes)
+
     def variance_entries(self, name: str) -> slice:
         """Where theta holds the added `process_variance` or `measurement_variance`."""
         return self.space.slices.get(name, slice(0, 0))
 
-    def log_prior(self, theta: np.ndarray, samples: Any) -> Any:
-        total = self.space.log_prior(theta)
-        if self.priors == "scale-free":
-            process, measurement = (theta[self.variance_entries(n)] for n in (PROCESS, MEASUREMENT))
-            total = total + noise.scale_free_log_prior(process, measurement, samples)
-        return total
-
-    def initial_mean(self, p: Values) -> np.ndarray:
-        mean = self.initial_state
-        return as_array(mean(p) if callable(mean) else mean).ravel()
-
-    def initial_moments(self, p: Values) -> tuple[np.ndarray, np.ndarray]:
-        variance = self.initial_variance
-        variance = variance(p) if callable(variance) else variance
-        return self.initial_mean(p), as_covariance(variance, len(self.states))
-
     def sensor(self, p: Values) -> Transform:
+        """What the channels read: their logarithms, if that is where the noise is added."""
         size = len(self.channel_names)
         covariance = noise.covariance(MEASUREMENT, self.measurement_noise, p, size)
-        return self._observation_map.over(p, covariance, None, None)
+        plain = self._observation_map.over(p, covariance, None, None)
+
+        def apply(points: np.ndarray, u: Any, t: Any) -> np.ndarray:
+            readings = plain.apply(points, u, t)
+            readings = readings + p[OFFSET][:, None] if self.offset else readings
+            return np.log(readings) if self.log_scale else readings
+
+        return Transform(apply, covariance, None if self.log_scale else plain.matrix)
 
     def stepper(
         self, p: Values, spacing: Any, timing: Timing

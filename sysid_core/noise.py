@@ -8,7 +8,7 @@ import numpy as np
 from sysid_core.errors import ModelError
 from sysid_core.matrices import as_covariance
 from sysid_core.parameters import Parameter, Values
-from sysid_core.priors import Flat, HalfCauchy, HalfNormal
+from sysid_core.priors import Flat, HalfNormal
 
 Noise = str | float | Sequence[float] | np.ndarray | Callable[[Values], Any]
 """`"shared"` or `"separate"` for unknown variances; else known ones, or a function of `p`."""
@@ -23,7 +23,7 @@ def variance_parameters(
     if not isinstance(noise, str):
         return {}
     prior = Flat(lower=0.0) if priors == "scale-free" else HalfNormal(1.0)
-    if noise == "shared":
+    if noise == "shared" or (noise == "separate" and len(labels) == 1):
         return {name: Parameter(prior)}
     if noise == "separate":
         return {name: Parameter(prior, (len(labels),), labels=labels)}
@@ -41,13 +41,3 @@ def covariance(name: str, noise: Noise, p: Values, size: int) -> np.ndarray:
 
 def is_zero(noise: Noise) -> bool:
     return not (isinstance(noise, str) or callable(noise) or np.any(noise))
-
-
-def scale_free_log_prior(process: np.ndarray, measurement: np.ndarray, samples: Any) -> Any:
-    """1/s on each measurement deviation s; half-Cauchy(0.3 s / n) on each process deviation."""
-    total = -sum(np.log(variance) for variance in measurement)
-    scale = 0.3 * np.sqrt(measurement.sum() / len(measurement)) / samples
-    for variance in process:
-        deviation = np.sqrt(variance)
-        total = total + HalfCauchy().log_density(deviation / scale) - np.log(2 * deviation * scale)
-    return total

@@ -1,7 +1,7 @@
 """Named parameters, and the unbounded coordinates in which they are searched and sampled."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,13 +17,15 @@ class Parameter:
     """A parameter that needs more than its prior.
 
     `shape` makes it an array, with the prior on each entry; `labels` name a vector's entries.
-    `guess` is where the search for the posterior's mode starts.
+    `guess` is where the search for the posterior's mode starts. The prior is that of the
+    parameter divided by its `unit`, which may differ between entries.
     """
 
     prior: Prior
     shape: tuple[int, ...] = ()
     guess: Any = None
     labels: Sequence[str] | None = None
+    unit: Any = 1.0
 
     def entry_names(self, name: str) -> list[str]:
         if not self.shape:
@@ -56,12 +58,14 @@ class ParameterSpace:
         self.parameters = dict(parameters)
         self.names: list[str] = []
         self.priors: list[Prior] = []
+        self.units: list[float] = []
         self.slices: dict[str, slice] = {}
         for name, parameter in parameters.items():
             entries = parameter.entry_names(name)
             self.slices[name] = slice(len(self.names), len(self.names) + len(entries))
             self.names += entries
             self.priors += [parameter.prior] * len(entries)
+            self.units += np.broadcast_to(parameter.unit, parameter.shape).ravel().tolist()
 
     def __len__(self) -> int:
         return len(self.names)
@@ -90,20 +94,36 @@ class ParameterSpace:
         """Each parameter's guess, or else a typical value of its prior."""
         given = {name: p.guess for name, p in self.parameters.items() if p.guess is not None}
         theta = self.vector(given)
-        return np.where(np.isnan(theta), [_start(prior) for prior in self.priors], theta)
+        typical = [
+            _start(prior) * unit for prior, unit in zip(self.priors, self.units, strict=True)
+        ]
+        return np.where(np.isnan(theta), typical, theta)
+
+    def widths(self) -> np.ndarray:
+        """How far each position may be expected to lie from its guess, before any data."""
+        sizes = np.abs(self.to_position(self.guess()))
+        return np.array(
+            [
+                1.0 if any(_bounds(prior)) else getattr(prior, "scale", size or 1.0)
+                for prior, size in zip(self.priors, sizes, strict=True)
+            ]
+        )
 
     def log_prior(self, theta: np.ndarray) -> Any:
-        return sum(prior.log_density(x) for prior, x in zip(self.priors, theta, strict=True))
+        return sum(prior.log_density(x / u) - math.log(u) for prior, u, x in self._each(theta))
 
     def to_theta(self, position: np.ndarray) -> np.ndarray:
-        return as_array([_bound(prior, z) for prior, z in zip(self.priors, position, strict=True)])
+        return as_array([unit * _bound(prior, z) for prior, unit, z in self._each(position)])
 
     def to_position(self, theta: np.ndarray) -> np.ndarray:
-        return np.array([_unbound(prior, x) for prior, x in zip(self.priors, theta, strict=True)])
+        return np.array([_unbound(prior, x / unit) for prior, unit, x in self._each(theta)])
 
     def log_jacobian(self, position: np.ndarray) -> Any:
         """log |d theta / d position|."""
-        return sum(_log_slope(prior, z) for prior, z in zip(self.priors, position, strict=True))
+        return sum(_log_slope(prior, z) + math.log(u) for prior, u, z in self._each(position))
+
+    def _each(self, vector: np.ndarray) -> Iterator[tuple[Prior, float, Any]]:
+        return zip(self.priors, self.units, vector, strict=True)
 
 
 def _start(prior: Prior) -> float:

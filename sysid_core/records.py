@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,17 +22,22 @@ class Row(NamedTuple):
     interval: Any
     input: Any
     held_input: Any
+    # With several runs: whether one starts here, and its first measurement in each channel.
+    restart: Any = None
+    first: Any = None
 
 
 class LaneData(NamedTuple):
     rows: Row
     spacing: Any
-    samples: Any
+    samples: Any  # Per run.
+    first: Any  # The first measurement in each channel.
+    reach: Any  # Half of each channel's range.
 
     def take(self, lanes: np.ndarray) -> "LaneData":
         def take(leaf: Any) -> Any:
             if isinstance(leaf, Rows):
-                return Rows(take(leaf.array))
+                return leaf if len(leaf.array) == 1 else Rows(leaf.array[lanes])
             return leaf if len(leaf) == 1 else leaf[lanes]
 
         return map_leaves(take, self)
@@ -51,12 +57,18 @@ class Records:
     `values` is (records, samples, channels), NaN where nothing was measured. `times` is (samples,)
     or (records, samples); `inputs` is (samples, inputs) or has records first, and each is held
     until the next sample. The initial state is at `initial_time`, or at the first sample if None.
+
+    `runs` labels each sample with its recording; a recording's samples are adjacent. The runs of a
+    record share their parameters, and each starts afresh. `interval` is the time over which the
+    state gains one process variance: the median interval between samples if None.
     """
 
     values: np.ndarray
     times: np.ndarray
     initial_time: float | None = 0.0
     inputs: np.ndarray | None = None
+    runs: np.ndarray | None = None
+    interval: float | None = None
 
     def __post_init__(self) -> None:
         values = np.asarray(self.values, dtype=float)
@@ -77,6 +89,8 @@ class Records:
                 raise ModelError(f"{name} must be finite; only values may be missing")
         for name, array in (("values", values), ("times", times), ("inputs", inputs)):
             object.__setattr__(self, name, array)
+        if self.runs is not None and np.shape(self.runs) != (samples,):
+            raise ModelError(f"runs needs one label for each of the {samples} samples")
         if (self.intervals < 0).any():
             raise ModelError("times must not decrease, nor come before the initial time")
 
@@ -85,12 +99,27 @@ class Records:
 
     @cached_property
     def intervals(self) -> np.ndarray:
-        start = self.times[:, :1] if self.initial_time is None else self.initial_time
-        return np.diff(self.times, prepend=start)
+        intervals, starts = np.diff(self.times, prepend=0.0), self.run_starts
+        intervals[:, starts] = (
+            0 if self.initial_time is None else self.times[:, starts] - self.initial_time
+        )
+        return intervals
+
+    @cached_property
+    def run_starts(self) -> np.ndarray:
+        runs = np.zeros(1) if self.runs is None else np.asarray(self.runs)
+        return np.flatnonzero(np.r_[True, runs[1:] != runs[:-1]])
+
+    @property
+    def run_slices(self) -> list[slice]:
+        return [
+            slice(*ends) for ends in pairwise([*self.run_starts.tolist(), self.values.shape[1]])
+        ]
 
     @cached_property
     def spacing(self) -> np.ndarray:
-        """The typical (median) interval. A model's process variance is per this much time."""
+        if self.interval:
+            return np.array([self.interval])
         positive = [np.sort(row[row > 0]) for row in self.intervals]
         return np.array([row[(len(row) - 1) // 2] if len(row) else 1.0 for row in positive])
 
@@ -104,16 +133,37 @@ class Records:
     def lane_data(self) -> LaneData:
         assert self.inputs is not None
         held = np.concatenate([self.inputs[:, :1], self.inputs[:, :-1]], axis=1)
-        rows = Row(*map(Rows, (self.values, self.times, self.intervals, self.inputs, held)))
-        samples = np.isfinite(self.values).any(axis=2).sum(axis=1)
-        return LaneData(rows, self.spacing, samples.astype(float))
+        starts, values = self.run_starts, self.values
+        held[:, starts] = self.inputs[:, starts]
+        rows = Row(*map(Rows, (values, self.times, self.intervals, self.inputs, held)))
+        first = _first_measured(values, 0.0)
+        if len(starts) > 1:
+            restart, firsts = np.zeros((1, values.shape[1])), np.zeros(values.shape)
+            restart[:, starts] = 1
+            for run in self.run_slices:
+                firsts[:, run.start] = _first_measured(values[:, run], first)
+            rows = rows._replace(restart=Rows(restart), first=Rows(firsts))
+        samples = np.isfinite(values).any(axis=2).sum(axis=1) / len(starts)
+        return LaneData(rows, self.spacing, samples, first, self.reach)
+
+    @cached_property
+    def reach(self) -> np.ndarray:
+        """Half of each channel's range, (records, channels); its size if it is constant."""
+        low, high = (extreme.reduce(self.values, axis=1) for extreme in (np.fmin, np.fmax))
+        return np.where(high > low, (high - low) / 2, np.where(abs(high) > 0, abs(high), 1.0))
 
     def head(self, samples: int) -> "Records":
         assert self.inputs is not None
         values, times, inputs = (x[:, :samples] for x in (self.values, self.times, self.inputs))
-        return replace(self, values=values, times=times, inputs=inputs)
+        runs = None if self.runs is None else self.runs[:samples]
+        return replace(self, values=values, times=times, inputs=inputs, runs=runs)
 
     def take(self, records: np.ndarray) -> "Records":
         assert self.inputs is not None
         times, inputs = (x if len(x) == 1 else x[records] for x in (self.times, self.inputs))
         return replace(self, values=self.values[records], times=times, inputs=inputs)
+
+
+def _first_measured(values: np.ndarray, otherwise: Any) -> np.ndarray:
+    first = np.take_along_axis(values, np.isnan(values).argmin(axis=1)[:, None], axis=1)[:, 0]
+    return np.where(np.isnan(first), otherwise, first)

@@ -7,10 +7,11 @@ from functools import lru_cache
 import numpy as np
 
 from sysid_core.density import Target, density_of
+from sysid_core.guesses import first_guess, widths
 from sysid_core.kernel.trees import map_leaves
 from sysid_core.model import Model
 from sysid_core.newton import Optimum, maximize
-from sysid_core.noise import MEASUREMENT, PROCESS, is_zero
+from sysid_core.noise import is_zero
 from sysid_core.records import Records
 
 # The shares of the sample-to-sample scatter that a start blames on (process, measurement).
@@ -32,7 +33,9 @@ def find_mode(
     one has false peaks, so it also climbs through growing prefixes of the record, from its guess
     and from `random_starts` points around it (two, unless given).
     """
-    guesses = [_start(model, records, *shares) for shares in (_MOSTLY_PROCESS, _MOSTLY_MEASUREMENT)]
+    guesses = [
+        first_guess(model, records, *shares) for shares in (_MOSTLY_PROCESS, _MOSTLY_MEASUREMENT)
+    ]
     rugged = not model.is_linear or is_zero(model.process_noise)
     if random_starts is None:
         random_starts = 2 if rugged else 0
@@ -44,7 +47,7 @@ def find_mode(
         size = len(model.space)
         kicks = np.stack([g.standard_normal((1 + random_starts, size)) for g in generators])
         kicks[:, 0] = 0
-        starts = guesses[1][:, None] + 0.5 * kicks
+        starts = guesses[1][:, None] + 0.5 * widths(model, records)[:, None] * kicks
         for length in _prefixes(model, records):
             found = climb(model, records.head(length), starts, target, tolerance=0.1, max_rounds=30)
             starts = found.position
@@ -68,7 +71,7 @@ def climb(
     density, (count, size) = density_of(model, records, target), starts.shape[1:]
     flat = starts.reshape(-1, size)
     if factor is None:
-        factor = 0.1 * np.maximum(np.abs(flat), 1)[:, None] * np.eye(size)
+        factor = 0.1 * np.repeat(widths(model, records), count, axis=0)[:, None] * np.eye(size)
 
     def objective(points: np.ndarray, problems: np.ndarray) -> np.ndarray:
         return density(points, records.lane_data, problems // count)
@@ -82,17 +85,6 @@ def _prefixes(model: Model, records: Records) -> list[int]:
     samples, channels = records.values.shape[1:]
     shortest = max(_SHORTEST_PREFIX, 2 * len(model.space) // channels)
     return [samples >> k for k in range(samples.bit_length(), 0, -1) if samples >> k >= shortest]
-
-
-def _start(model: Model, records: Records, process: float, measurement: float) -> np.ndarray:
-    steps = np.diff(records.values, axis=1).reshape(len(records), -1)
-    scatter = np.nansum(steps**2, axis=1) / np.maximum(np.isfinite(steps).sum(axis=1), 1)
-    scatter = np.where(scatter > 0, scatter, 1.0)
-    theta = np.repeat(model.space.guess()[:, None], len(records), axis=1)
-    for name, share in ((PROCESS, process), (MEASUREMENT, measurement)):
-        if model.has_default_prior(name):
-            theta[model.variance_entries(name)] = share * scatter
-    return model.space.to_position(theta).T
 
 
 @lru_cache(maxsize=16)

@@ -7,6 +7,7 @@ import numpy as np
 
 from sysid_core.checking import check_records, is_large, untraceable_reason
 from sysid_core.dynamics import OutOfRangeError, Transform
+from sysid_core.filters.start import initial_mean
 from sysid_core.kernel import Kernel, Rows, scan
 from sysid_core.matrices import cholesky
 from sysid_core.model import Model
@@ -22,6 +23,7 @@ def simulate(
     initial_state: np.ndarray | None = None,
     inputs: np.ndarray | None = None,
     shocks: np.ndarray | None = None,
+    interval: float | None = None,
     measured: bool = False,
     compiled: bool = True,
 ) -> np.ndarray:
@@ -29,12 +31,13 @@ def simulate(
 
     Theta is (lanes, parameters). `times`, `inputs` and `initial_state` (the model's if None) are
     shared, or have lanes first. `shocks` are standard normal draws (lanes, times, states) for the
-    process noise, which is left out without them. An unstable run holds inf or NaN.
+    process noise, which is left out without them; `interval` is as in `Records`.
+    An unstable run holds inf or NaN.
     """
     times = np.atleast_2d(times)
     lanes = max(len(times), 1 if inputs is None or np.ndim(inputs) == 2 else len(inputs))
     nothing = np.broadcast_to(np.nan, (lanes, times.shape[1], len(model.channel_names)))
-    records = Records(nothing, times, initial_time, inputs)
+    records = Records(nothing, times, initial_time, inputs, interval=interval)
     check_records(model, records)
     # Shocks need a Cholesky factor, which is too much code for a large state.
     compiled = compiled and (shocks is None or not is_large(model))
@@ -72,9 +75,12 @@ def _run(
             return moved if shock is None else moved + cholesky(f.noise) @ shock
 
         x = step(move, x, row)
-        return x, _apply(sensor, x, row.input, row.time) if measured else x
+        if not measured:
+            return x, x
+        reading = _apply(sensor, x, row.input, row.time)
+        return x, np.exp(reading) if model.log_scale else reading
 
-    start = model.initial_mean(p) if start is None else start
+    start = initial_mean(model, p) if start is None else start
     return scan(advance, start, (data.rows, shocks))[1]
 
 

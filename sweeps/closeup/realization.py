@@ -57,7 +57,9 @@ class CloseUp(Stored):
 
     @property
     def records(self) -> Records:
-        return Records(self.y[None], self.sample_times)
+        return (self.condition.records if self.has_model else Records)(
+            self.y[None], self.sample_times
+        )
 
     @property
     def predicts_onward(self) -> bool:
@@ -66,15 +68,15 @@ class CloseUp(Stored):
 
     @property
     def times(self) -> np.ndarray:
-        """(window, time)"""
-        times = self.sample_times
+        """(window, time): the even times of the paths. The data are at `sample_times`."""
+        times = self.sample_times[0] * np.arange(1, len(self.sample_times) + 1)
         return np.stack([times, times + times[-1] * self.predicts_onward])
 
     @cached_property
     def truth(self) -> np.ndarray | None:
         if not self.has_system:
             return None
-        return by_window(self.condition.data([self.realization]).truth)[0]
+        return by_window(self.condition.truth([self.realization]))[0]
 
     @cached_property
     def paths(self) -> dict[str, np.ndarray]:

@@ -41,7 +41,7 @@ def state_paths(close_up: CloseUp) -> StatePaths | None:
         else:
             path = condition.roll_out(model, theta, measured=False)
             estimates[method] = by_window(path)[0][..., order]
-    truth = condition.data([close_up.realization], measured=False).truth
+    truth = condition.truth([close_up.realization], measured=False)
     return StatePaths(names, by_window(truth)[0], estimates, [])
 
 

@@ -33,9 +33,10 @@ def true_parameters(condition: Condition) -> dict[str, float]:
     values = dict(zip(system.space.names, condition.true_theta, strict=True))
     if set(model.states) == set(system.states):
         order = [list(system.states).index(state) for state in model.states]
+        is_linear_map = condition.study.model.name == "linear" and not model.dynamics.continuous
         if condition.study.model.name == "polynomial":
             values |= _coefficients(condition, order)
-        elif condition.study.model.name == "linear" and (A := true_matrix(condition)) is not None:
+        elif is_linear_map and (A := true_matrix(condition)) is not None:
             entries = model.space.names[model.space.slices["A"]]
             values |= dict(zip(entries, A[np.ix_(order, order)].ravel(), strict=True))
     known = [name for name in model.space.names if np.isfinite(values.get(name, np.nan))]

@@ -17,10 +17,13 @@ from sweeps.study import schema
 from sysid_core import ODE, Model, ModelError
 from sysid_core.checking import check_model
 from sysid_core.models import MODELS
+from sysid_core.models.scales import Scales
 from sysid_core.noise import MEASUREMENT, PROCESS
 from sysid_core.systems import SYSTEMS, System
 
 _GENERIC_OPTIONS = ("degree", "laplace_scale")
+_VARIANCES = {"process_noise": PROCESS, "measurement_noise": MEASUREMENT}
+_MOST_GENERIC_STATES, _MOST_PARAMETERS = 12, 170
 
 
 @contextmanager
@@ -58,100 +61,147 @@ def _as_system(model: Model) -> System:
 
 @functools.lru_cache(maxsize=32)
 def true_model(
-    system: System, process_variance: float, step: float | None, start: tuple[float, ...] | None
+    system: System,
+    process_variance: float,
+    step: float | None,
+    start: tuple[float, ...] | None,
+    observed: str,
 ) -> Model:
     """The system's model with the study's noises and initial state in place of its own."""
     model, step = system.model, step or system.step
     if start is not None and len(start) != len(model.states):
         raise SweepError(f"system.initial_state: give {len(model.states)} values, one per state")
-    if start is None and model.initial_state is None:
+    if start is None and (model.initial_state is None or model.start_kind == "diffuse"):
         raise SweepError("system.initial_state: give one, since the system's model has none")
     with blaming("system"):
         if step:
             model = replace(model, dynamics=_solved(model, "system.step", step=step, method="rk4"))
-        model = replace(
-            model,
-            parameters={
-                n: p for n, p in model.parameters.items() if n not in (PROCESS, MEASUREMENT)
-            },
+        model = model.without_variance_priors(
             process_noise=process_variance,
             measurement_noise=0.0,
             initial_state=start or model.initial_state,
         )
+    with blaming("system.observed"):
+        if observed != "all":
+            model = _measuring(model, tuple(name.strip() for name in observed.split(",")))
+    with blaming("system"):
         check_model(model)
     return model
 
 
+@functools.lru_cache(maxsize=32)
+def _measuring(model: Model, states: tuple[str, ...]) -> Model:
+    if model.measured_states is None:
+        raise ModelError("this model has an observation of its own; change that in its file")
+    return replace(model, observation=states)
+
+
 def fitted_model(
-    settings: schema.Model, states: Sequence[str], channels: Sequence[str], start: Sequence[float]
+    settings: schema.Model, true: Model, true_start: Sequence[float], uneven: bool
 ) -> Model:
-    """The model to fit to `channels` of a system that has these states and starts at `start`."""
-    name = settings.name
-    if is_file_reference(name) or name in SYSTEMS:
-        base = named_system(name).model
-    elif name in MODELS:
-        base = _generic(settings, tuple(states), tuple(channels))
-    else:
-        raise unknown("model.name", name, [*MODELS, *SYSTEMS], ", or file.py:name")
-    if list(base.channel_names) != list(channels) and len(base.channel_names) != len(channels):
+    """The model to fit to what the true model measures, at even or uneven times."""
+    channels, start = tuple(true.channel_names), settings.initial_state
+    base = own_model(settings.name)
+    if base is None:
+        size = settings.state_dimension or max(len(true.states), len(channels))
+        base = _generic_for_study(settings, channels, size, uneven)
+    elif base.measured_states and set(channels) < set(base.measured_states):
+        base = _measuring(base, channels)
+    if len(base.channel_names) != len(channels):
         raise SweepError(
             f"model.name: the model measures {list(base.channel_names)}, "
             f"but the system gives {list(channels)}"
         )
-    known = dict(zip(states, start, strict=True))
-    true_start = None
-    if all(state in known for state in base.states):
-        true_start = tuple(known[state] for state in base.states)
-    elif len(base.states) == len(states) and name not in MODELS and base.initial_state is None:
-        true_start = tuple(start)
-    return configured(base, settings, true_start)
+    if set(base.channel_names) == set(channels) and tuple(base.channel_names) != channels:
+        raise SweepError(f"model.name: list the model's channels in the order {list(channels)}")
+
+    if start in (None, "known"):
+        values = dict(zip(true.states, true_start, strict=True))
+        if start is None and (callable(base.initial_state) or base.start_kind != "given"):
+            start = base.initial_state  # type: ignore[assignment]
+        elif all(state in values for state in base.states):
+            start = tuple(values[state] for state in base.states)
+        elif base.initial_state is not None:
+            return configured(base, settings, None)
+        elif start is None:
+            start = "unknown"
+        else:
+            raise SweepError("model.initial_state: this model's states are not the system's")
+    # A roll-out needs a start for each draw, which a diffuse one does not give.
+    return configured(base, settings, "unknown" if start == "diffuse" else start)
 
 
-@functools.lru_cache(maxsize=32)
-def _generic(settings: schema.Model, states: tuple[str, ...], channels: tuple[str, ...]) -> Model:
-    size = settings.state_dimension or max(len(states), len(channels))
+def own_model(name: str) -> Model | None:
+    """The model of a file or of a built-in system; None for a generic one."""
+    if name in MODELS:
+        return None
+    if not (is_file_reference(name) or name in SYSTEMS):
+        raise unknown("model.name", name, [*MODELS, *SYSTEMS], ", or file.py:name")
+    return named_system(name).model
+
+
+def generic_model(
+    settings: schema.Model,
+    channels: Sequence[str],
+    size: int,
+    uneven: bool,
+    inputs: Sequence[str] = (),
+    scales: Scales | None = None,
+) -> Model:
     if size < len(channels):
         raise SweepError(
             f"model.state_dimension: {size} states cannot give {len(channels)} measured channels; "
             f"use at least {len(channels)}"
         )
-    hidden = [state for state in states if state not in channels]
-    hidden += [f"hidden{k + 1}" for k in range(size)]
-    make = MODELS[settings.name]
-    options = {key: value for key in _GENERIC_OPTIONS if (value := getattr(settings, key))}
+    if size > _MOST_GENERIC_STATES:
+        raise SweepError(
+            f"model.state_dimension: a generic model of {size} states has too many parameters to "
+            f"sample; the limit is {_MOST_GENERIC_STATES} states. Use fewer, or write a model file"
+        )
+    make = MODELS["linear-ode" if settings.name == "linear" and uneven else settings.name]
+    options = _given(settings, *_GENERIC_OPTIONS)
     for key in options.keys() - inspect.signature(make).parameters.keys():
         raise SweepError(f"model.{key}: the model {settings.name} has no such setting; remove it")
     with blaming("model"):
-        return replace(make([*channels, *hidden][:size], **options), observation=channels)
+        return make(channels, size - len(channels), inputs, scales, **options)
+
+
+_generic_for_study = functools.lru_cache(maxsize=32)(generic_model)
 
 
 @functools.lru_cache(maxsize=32)
-def configured(model: Model, settings: schema.Model, true_start: tuple[float, ...] | None) -> Model:
-    """The model with the changes that the [model] table asks for."""
+def configured(model: Model, settings: schema.Model, start: Any) -> Model:
+    """The model with the changes that the [model] table asks for, and this start if not None."""
     if settings.name not in MODELS:
-        for key in _GENERIC_OPTIONS:
-            if getattr(settings, key):
-                raise SweepError(f"model.{key}: only the polynomial model has it; remove it")
+        for key in _given(settings, *_GENERIC_OPTIONS):
+            raise SweepError(f"model.{key}: only the polynomial model has it; remove it")
     if settings.state_dimension not in (None, len(model.states)):
         raise SweepError(f"model.state_dimension: this model has {len(model.states)} states")
     if settings.measurement_noise == "known":
         raise SweepError('model.measurement_noise: "known" needs a study\'s sigma; give a variance')
-    changes: dict[str, Any] = _given(settings, "priors", "process_noise", "measurement_noise")
-    start = settings.initial_state or (None if callable(model.initial_state) else true_start)
+    changes = _given(
+        settings, "priors", "process_noise", "measurement_noise", "offset", "log_scale"
+    )
+    if isinstance(start, tuple) and len(start) != len(model.states):
+        raise SweepError(f"model.initial_state: give {len(model.states)} values, one per state")
     if start is not None:
         changes["initial_state"] = start
-    if len(start or model.states) != len(model.states) or (start is model.initial_state is None):
-        raise SweepError(f"model.initial_state: give {len(model.states)} values, one per state")
+    # A variance that is no longer a parameter takes its prior with it.
+    fixed = [n for key, n in _VARIANCES.items() if isinstance(changes.get(key), float)]
+    changes["parameters"] = {n: p for n, p in model.parameters.items() if n not in fixed}
     with blaming("model"):
         if solver := _given(settings, "step", "integrator"):
             key = f"model.{next(iter(solver))}"
             solver = {"method" if name == "integrator" else name: v for name, v in solver.items()}
             changes["dynamics"] = _solved(model, key, **solver)
-        changes["unscented"] = replace(
-            model.unscented, **_given(settings, "alpha", "beta", "kappa")
-        )
-        model = replace(model, **changes)
+        spread = _given(settings, "alpha", "beta", "kappa")
+        model = replace(model, unscented=replace(model.unscented, **spread), **changes)
         check_model(model)
+    if len(model.space) > _MOST_PARAMETERS:
+        raise SweepError(
+            f"model: it has {len(model.space)} parameters, and the limit is {_MOST_PARAMETERS}. "
+            "Use fewer channels, states or terms"
+        )
     return model
 
 

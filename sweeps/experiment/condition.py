@@ -11,10 +11,11 @@ from sweeps.errors import SweepError
 from sweeps.experiment import catalogue
 from sweeps.study.schema import Study
 from sysid_core import Model, Records, SamplerSettings, simulate
+from sysid_core.filters.start import initial_mean
 from sysid_core.systems import System
 
 WINDOWS = ("reconstruction", "prediction")
-DATA_STREAM, SAMPLER_STREAM, BASELINE_STREAM = range(3)
+DATA_STREAM, SAMPLER_STREAM, BASELINE_STREAM, SCHEDULE_STREAM = range(4)
 
 
 class Data(NamedTuple):
@@ -47,7 +48,7 @@ class Condition:
     def true_model(self) -> Model:
         table = self.study.system
         return catalogue.true_model(
-            self.system, table.process_variance, table.step, table.initial_state
+            self.system, table.process_variance, table.step, table.initial_state, table.observed
         )
 
     @cached_property
@@ -59,7 +60,7 @@ class Condition:
 
     @cached_property
     def true_start(self) -> np.ndarray:
-        return self.true_model.initial_mean(self.true_model.space.named(self.true_theta))
+        return initial_mean(self.true_model, self.true_model.space.named(self.true_theta))
 
     @cached_property
     def sample_times(self) -> np.ndarray:
@@ -85,12 +86,26 @@ class Condition:
         true, settings = self.true_model, self.study.model
         if settings.measurement_noise == "known":
             settings = settings.model_copy(update={"measurement_noise": self.sigma**2})
-        model = catalogue.fitted_model(
-            settings, true.states, true.channel_names, self.true_start.tolist()
-        )
-        if len(self.legs) > 1 and len(model.states) != len(true.states):
+        uneven = self.study.system.jitter > 0
+        model = catalogue.fitted_model(settings, true, self.true_start.tolist(), uneven)
+        if uneven and not model.dynamics.continuous:
+            raise SweepError("system.jitter: a discrete map cannot be fitted at uneven times")
+        if len(self.legs) > 1 and set(model.states) != set(true.states):
             raise SweepError("system.prediction_state: the model must have the system's states")
         return model
+
+    @cached_property
+    def knows_start(self) -> bool:
+        """Whether the methods are given the state at time 0. If not, they start at the data."""
+        return self.model.start_kind == "given" if self.uses_model else self.is_told_start
+
+    @property
+    def is_told_start(self) -> bool:
+        return self.study.model.initial_state not in ("unknown", "diffuse")
+
+    @property
+    def uses_model(self) -> bool:
+        return any(m.startswith("bayes") or m == "trajectory_fit" for m in self.study.methods)
 
     @cached_property
     def sampler(self) -> SamplerSettings:
@@ -99,14 +114,12 @@ class Condition:
 
     def roll_out(self, model: Model, theta: np.ndarray, measured: bool = True) -> np.ndarray:
         """A fitted model's noise-free path through both windows, for each row of theta."""
-        true_states = list(self.true_model.states)
-        by_name = set(model.states) == set(true_states)
-        order = [true_states.index(state) for state in model.states] if by_name else slice(None)
-        starts = [None, *(leg.start[order] for leg in self.legs[1:])]
-        paths = [
-            simulate(model, theta, leg.times, initial_state=start, measured=measured)
-            for leg, start in zip(self.legs, starts, strict=True)
-        ]
+        first, *others = self.legs
+        when = 0.0 if self.knows_start else None
+        paths = [simulate(model, theta, first.times, initial_time=when, measured=measured)]
+        for leg in others:
+            start = leg.start[[list(self.true_model.states).index(name) for name in model.states]]
+            paths.append(simulate(model, theta, leg.times, initial_state=start, measured=measured))
         return paths[0] if len(paths) == 1 else np.concatenate(paths, axis=1)
 
     def measured_start(self, leg: Leg) -> np.ndarray:
@@ -122,32 +135,71 @@ class Condition:
             for r in realizations
         ]
 
-    def data(self, realizations: Sequence[int], measured: bool = True) -> Data:
-        """The noisy records and the truth: the channels' or, if not `measured`, the states'."""
-        model, generators = self.true_model, self.generators(realizations, DATA_STREAM)
+    def records(self, values: np.ndarray, times: np.ndarray) -> Records:
+        initial_time = 0.0 if self.knows_start else None
+        return Records(values, times, initial_time, interval=float(self.sample_times[0]))
+
+    def data(self, realizations: Sequence[int]) -> Data:
+        values, times, truth = self._simulate(realizations, measured=True)
+        return Data(self.records(values, times), truth)
+
+    def truth(self, realizations: Sequence[int], measured: bool = True) -> np.ndarray:
+        """The channels' or, if not `measured`, the states'. It needs no fitted model."""
+        return self._simulate(realizations, measured)[2]
+
+    def _simulate(self, realizations: Sequence[int], measured: bool) -> tuple[np.ndarray, ...]:
+        model, table = self.true_model, self.study.system
+        generators = self.generators(realizations, DATA_STREAM)
 
         def normals(*shape: int) -> np.ndarray:
             return np.stack([generator.standard_normal(shape) for generator in generators])
 
         noise = self.sigma * normals(self.n, len(model.channel_names))
-        is_noisy = self.study.system.process_variance > 0
+        times, lost = self._schedule(realizations)
+        # Uneven samples are simulated between the even times, at which every method is scored.
+        first, others = self.legs[0], self.legs[1:]
+        if table.jitter:
+            merged = np.insert(
+                np.tile(first.times, (len(times), 1)), np.arange(self.n), times, axis=1
+            )
+            first = first._replace(times=merged)
+        legs, sampled = [first, *others], np.arange(self.n) * (2 if table.jitter else 1)
         shocks = [
-            normals(len(leg.times), len(model.states)) if is_noisy else None for leg in self.legs
+            normals(leg.times.shape[-1], len(model.states)) if table.process_variance else None
+            for leg in legs
         ]
 
-        def truth(measured: bool) -> np.ndarray:
-            paths = [
-                self._true_path(*pair, measured) for pair in zip(self.legs, shocks, strict=True)
-            ]
-            return np.concatenate(paths, axis=1)
+        def path(measured: bool) -> np.ndarray:
+            paths = [self._true_path(*pair, measured) for pair in zip(legs, shocks, strict=True)]
+            return np.concatenate(
+                [np.broadcast_to(p, (len(paths[0]), *p.shape[1:])) for p in paths], 1
+            )
 
-        signal = truth(measured=True)
-        records = Records(signal[:, : self.n] + noise, self.sample_times)
-        return Data(records, signal if measured else truth(measured=False))
+        signal = path(measured=True)
+        values = (
+            signal[:, sampled] * np.exp(noise) if model.log_scale else signal[:, sampled] + noise
+        )
+        truth = signal if measured else path(measured=False)
+        truth = np.delete(truth, sampled, axis=1) if table.jitter else truth
+        return np.where(lost, np.nan, values), times, truth
 
     def check(self) -> None:
         """Raise SweepError if the true system's settings do not fit it."""
+        if self.study.system.jitter and not self.true_model.dynamics.continuous:
+            raise SweepError("system.jitter: a discrete map has no states between its steps")
         self._true_path(Leg(self.legs[0].start, self.sample_times[:1]), None, measured=True)
+
+    def _schedule(self, realizations: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """When the samples are taken, and which values are lost."""
+        table, shape = self.study.system, (self.n, 1 + len(self.true_model.channel_names))
+        if not (table.jitter or table.missing):
+            return self.sample_times, np.zeros((), dtype=bool)
+        chances = np.stack(
+            [g.random(shape) for g in self.generators(realizations, SCHEDULE_STREAM)]
+        )
+        chances[:, 0, 0] = 0  # The first sample keeps its time, since a roll-out may start there.
+        early = table.jitter * self.sample_times[0] * chances[..., 0] if table.jitter else 0.0
+        return self.sample_times - early, chances[..., 1:] < table.missing
 
     def _times(self, count: int) -> np.ndarray:
         table, steps = self.study.system, np.arange(1, count + 1)
@@ -164,7 +216,13 @@ class Condition:
         if model.inputs:
             raise SweepError("system.name: a study cannot drive inputs; use the time `t` instead")
         path = simulate(
-            model, theta, leg.times, initial_state=leg.start, shocks=shocks, measured=measured
+            model,
+            theta,
+            leg.times,
+            initial_state=leg.start,
+            shocks=shocks,
+            interval=float(self.sample_times[0]),
+            measured=measured,
         )
         if np.isfinite(path).all():
             return path

@@ -1,7 +1,6 @@
 """The paper's three objectives (its equations 2 to 4) over a plane of two parameters."""
 
 import functools
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ from sweeps.errors import SweepError
 from sweeps.experiment import catalogue
 from sweeps.experiment.condition import Condition
 from sysid_core import Model, Records, log_likelihood
-from sysid_core.noise import MEASUREMENT, PROCESS
 
 # Whether each objective allows for (process, measurement) noise.
 OBJECTIVES = {
@@ -57,8 +55,7 @@ def _axes(condition: Condition) -> np.ndarray:
 
 @functools.lru_cache(maxsize=32)
 def _with_noises(model: Model, process: float, measurement: float) -> Model:
-    others = {n: p for n, p in model.parameters.items() if n not in (PROCESS, MEASUREMENT)}
-    return replace(model, parameters=others, process_noise=process, measurement_noise=measurement)
+    return model.without_variance_priors(process_noise=process, measurement_noise=measurement)
 
 
 def _fixed_theta(condition: Condition, model: Model) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any
 from sweeps.experiment import catalogue, landscape
 from sweeps.experiment.condition import WINDOWS, Condition
 from sweeps.experiment.methods import BASELINES, BAYES, bayes_methods
+from sweeps.experiment.modal import check_baselines
 from sweeps.study.schema import Study
 from sysid_core.checking import slow_reason
 
@@ -63,8 +64,8 @@ def describe(study: Study, cell: Mapping[str, Any]) -> Layout:
         "channel": list(condition.true_model.channel_names),
     }
     notes = []
-    uses_model = bayes_methods(study) or "trajectory_fit" in study.methods
-    if uses_model and (reason := slow_reason(condition.model)):
+    check_baselines(condition)
+    if condition.uses_model and (reason := slow_reason(condition.model)):
         notes.append(f"The model runs on the array path, which is much slower: {reason}.")
     variables = dict(_ALWAYS)
     if study.landscape:

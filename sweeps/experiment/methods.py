@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from sweeps.experiment.condition import BASELINE_STREAM, Condition
+from sweeps.experiment.modal import matrix_paths, optimized_paths
 from sweeps.experiment.sindy import sindy_paths
 from sweeps.study.schema import Study
 from sysid_core import Records
@@ -53,30 +54,15 @@ def bayes_paths(
     return dict(zip(BAYES, paths, strict=True)), summary
 
 
-def _iterate_matrix(
-    fit: Callable[[np.ndarray], np.ndarray],
-    condition: Condition,
-    records: Records,
-    _: Sequence[int],
-) -> np.ndarray:
-    matrices, path = fit(records.values), []
-    with np.errstate(all="ignore"):
-        for leg in condition.legs:
-            state = condition.measured_start(leg)[:, None]
-            for _time in leg.times:
-                state = matrices @ state
-                path.append(state[..., 0])
-    return np.stack(path, axis=1)
-
-
 def _trajectory(condition: Condition, records: Records, realizations: Sequence[int]) -> np.ndarray:
     generators = condition.generators(realizations, BASELINE_STREAM)
     return condition.roll_out(*trajectory_fit(condition.model, records, generators))
 
 
 BASELINES: dict[str, Callable[[Condition, Records, Sequence[int]], np.ndarray]] = {
-    "dmd": partial(_iterate_matrix, dmd),
-    "tdmd": partial(_iterate_matrix, total_dmd),
+    "dmd": partial(matrix_paths, dmd),
+    "tdmd": partial(matrix_paths, total_dmd),
+    "optdmd": optimized_paths,
     "sindy": sindy_paths,
     "trajectory_fit": _trajectory,
 }

@@ -32,4 +32,11 @@ def roll_out_sindy(condition: Condition, model: Model, theta: np.ndarray) -> np.
 
 
 def sindy_paths(condition: Condition, records: Records, _: Sequence[int]) -> np.ndarray:
-    return roll_out_sindy(condition, *fit_sindy(condition, records))
+    model, theta = fit_sindy(condition, records)
+    paths = roll_out_sindy(condition, model, theta)
+    if not condition.is_told_start:
+        times, first = condition.legs[0].times, records.lane_data.first
+        paths[:, : len(times)] = simulate(
+            model, theta, times, initial_time=None, initial_state=first
+        )
+    return paths

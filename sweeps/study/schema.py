@@ -43,10 +43,16 @@ def _not_boolean(value: Any) -> Any:
     return value
 
 
+def _joined(names: Any) -> Any:
+    """A list of names as one word, so that it can also be a value on a grid axis."""
+    return ",".join(map(str, names)) if isinstance(names, list | tuple) else names
+
+
 Integer = Annotated[int, BeforeValidator(_not_boolean)]
 Real = Annotated[float, BeforeValidator(_not_boolean), Field(allow_inf_nan=False)]
 Name = Annotated[str, Field(min_length=1, max_length=1000)]
 State = Annotated[tuple[Real, ...], Field(min_length=1, max_length=10_000)]
+Start = Literal["known", "unknown", "diffuse"]
 Variance = Annotated[Real, Field(ge=0, le=1e24)]
 Noise = Literal["shared", "separate"] | Variance
 
@@ -74,6 +80,13 @@ class System(Table):
     process_variance: Variance = Field(
         default=0.0, description="Variance of the noise added to the true state."
     )
+    missing: Real = Field(default=0.0, ge=0, lt=1, description="Chance that a value is missing.")
+    jitter: Real = Field(
+        default=0.0, ge=0, lt=1, description="Samples come up to this share of an interval early."
+    )
+    observed: Annotated[Name, BeforeValidator(_joined)] = Field(
+        default="all", description='The measured states: "all", or their names.'
+    )
     step: Real | None = Field(
         default=None, gt=0, le=1e12, description="Longest RK4 step in making the true trajectory."
     )
@@ -93,9 +106,11 @@ class Model(Table):
     state_dimension: Integer | None = Field(
         default=None, ge=1, le=10_000, description="Number of states; the system's if left out."
     )
-    initial_state: State | None = Field(
-        default=None, description="The model's initial state; the true one if left out."
+    initial_state: State | Start | None = Field(
+        default=None, description='The initial state, or "unknown"; the true one if left out.'
     )
+    offset: bool | None = Field(default=None, description="Add a constant to each channel.")
+    log_scale: bool | None = Field(default=None, description="Noise acts on the channels' logs.")
     initial_time: Real | None = Field(
         default=None, ge=-1e12, le=1e12, description="The time of the initial state."
     )
@@ -364,7 +379,8 @@ def _sweepable_settings() -> dict[str, Any]:
         for name, field in table.model_fields.items():
             if name not in ("parameters", "initial_state", "prediction_state"):
                 fields[f"{prefix}.{name}"] = field
-    return {key: Annotated[(f.annotation, *f.metadata, key)] for key, f in fields.items()}
+    kinds = {key: Annotated[(f.annotation, *f.metadata, key)] for key, f in fields.items()}
+    return kinds | {"model.initial_state": Start}
 
 
 def _further_axis(key: str, spelling: Any) -> list[Any]:

@@ -25,6 +25,12 @@ def total_dmd(y: ArrayLike) -> np.ndarray:
     return _regress(strengths[..., :rank, None] * directions[..., :rank, :], usable)
 
 
+def delay_embed(y: np.ndarray, delays: int) -> np.ndarray:
+    """Snapshots (y[k], ..., y[k + delays - 1]), which stand in for states that are not measured."""
+    count = y.shape[-2] - delays + 1
+    return np.concatenate([y[..., k : k + count, :] for k in range(delays)], axis=-1)
+
+
 def _snapshot_pairs(y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """Rows (y[k], y[k + 1]) as `pairs[..., n - 1, 2m]`, and which series can be fitted."""
     y = np.asarray(y, dtype=float)

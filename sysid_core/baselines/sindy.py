@@ -61,7 +61,7 @@ def sindy(records: Records, settings: SindySettings | None = None) -> np.ndarray
 @functools.lru_cache(maxsize=32)
 def sindy_model(states: tuple[str, ...], degree: int, step: float) -> Model:
     """The `polynomial` model without noises. Give `simulate` the state to start from."""
-    model = polynomial(states, degree)
+    model = polynomial(states, degree=degree)
     assert isinstance(model.dynamics, ODE)
     return replace(
         model,

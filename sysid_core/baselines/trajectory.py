@@ -1,13 +1,11 @@
 """Least squares of one noise-free trajectory against the data (the paper's equation 2)."""
 
 import functools
-from dataclasses import replace
 
 import numpy as np
 
 from sysid_core.inference import Seed, maximum_likelihood
 from sysid_core.model import Model
-from sysid_core.noise import MEASUREMENT, PROCESS
 from sysid_core.records import Records
 
 
@@ -22,12 +20,10 @@ def trajectory_fit(model: Model, records: Records, seed: Seed = 0) -> tuple[Mode
 
 @functools.lru_cache(maxsize=16)
 def _without_process_noise(model: Model) -> Model:
-    others = {n: p for n, p in model.parameters.items() if n not in (PROCESS, MEASUREMENT)}
-    return replace(
-        model,
-        parameters=others,
+    is_separate = isinstance(model.measurement_noise, str) and model.measurement_noise == "separate"
+    return model.without_variance_priors(
         process_noise=0.0,
-        measurement_noise="shared",
+        measurement_noise="separate" if is_separate else "shared",
         inverse_observation=None,
         initial_variance=0.0,
     )

@@ -1,5 +1,6 @@
 """The marginal likelihood of one record (Galioto and Gorodetsky 2020, theorem 1)."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,32 +9,62 @@ from sysid_core.dynamics import Transform
 from sysid_core.filters.gaussian import Evidence, Gaussian, Moments, condition
 from sysid_core.filters.kalman import linear_moments
 from sysid_core.filters.large import with_compiled_dynamics
-from sysid_core.kernel import scan
+from sysid_core.filters.start import initial_belief
+from sysid_core.kernel import scan, where
 from sysid_core.matrices import mirror
 from sysid_core.model import Model
 from sysid_core.records import LaneData, Row, Timing
 
 
-def moments_of(model: Model, state: Gaussian, f: Transform, u: Any, t: Any) -> Moments:
-    """Exact for a linear function, else by the unscented transform."""
-    return (model.unscented.moments if f.matrix is None else linear_moments)(state, f, u, t)
-
-
 def filter_log_likelihood(model: Model, timing: Timing, theta: np.ndarray, data: LaneData) -> Any:
-    """The Kalman filter for a linear model; each nonlinear part makes it an unscented one."""
+    return run_filter(model, timing, theta, data, lambda *_: None)[0].log_likelihood()
+
+
+def run_filter(
+    model: Model,
+    timing: Timing,
+    theta: np.ndarray,
+    data: LaneData,
+    keep: Callable[[Moments, Gaussian], Any],
+) -> tuple[Evidence, Any]:
+    """The Kalman filter for a linear model; each nonlinear part makes it an unscented one.
+
+    Also gives `keep(predicted, filtered)` of every row, stacked.
+    """
     p = model.space.named(theta)
     step, sensor = model.stepper(p, data.spacing, timing), model.sensor(p)
 
-    def assimilate(carried: tuple[Gaussian, Evidence], row: Row) -> tuple[Any, None]:
-        def predict(state: Gaussian, f: Transform, u: Any, t: Any) -> Gaussian:
+    def assimilate(carried: tuple[Gaussian, Evidence], row: Row) -> tuple[Any, Any]:
+        def predict(still: Moments, f: Transform, u: Any, t: Any) -> Moments:
             f = with_compiled_dynamics(model, f, theta, row.interval)
-            return Gaussian(*moments_of(model, state, f, u, t)[:2])
+            return moments_of(model, Gaussian(*still[:2]), f, u, t)
 
-        (mean, covariance), evidence = carried
-        state = step(predict, Gaussian(mean, mirror(covariance)), row)
+        state, evidence = carried
+        if row.restart is not None:
+            state = where(row.restart, initial_belief(model, p, row.first, data.reach), state)
+        covariance = mirror(state.covariance)
+        predicted = step(predict, Moments(state.mean, covariance, covariance), row)
+        state = Gaussian(*predicted[:2])
         expected = moments_of(model, state, sensor, row.input, row.time)
-        return condition(state, expected, row.value, evidence), None
+        state, evidence = condition(state, expected, *on_noise_scale(model, row.value, evidence))
+        return (state, evidence), keep(predicted, state)
 
-    start = Gaussian(*model.initial_moments(p)), Evidence()
-    (_, evidence), _ = scan(assimilate, start, data.rows)
-    return evidence.log_likelihood()
+    start = initial_belief(model, p, data.first, data.reach), Evidence()
+    (_, evidence), kept = scan(assimilate, start, data.rows)
+    return evidence, kept
+
+
+def moments_of(model: Model, state: Gaussian, f: Transform, u: Any, t: Any) -> Moments:
+    """Exact for a linear function, else by the unscented transform."""
+    if f.matrix is not None:
+        return linear_moments(state, f, u, t)
+    return model.unscented.moments(state, f, u, t, scale_free=model.priors == "scale-free")
+
+
+def on_noise_scale(model: Model, values: np.ndarray, evidence: Evidence) -> tuple[Any, Evidence]:
+    """The measurements as the sensor reads them, and the evidence with that change's Jacobian."""
+    if not model.log_scale:
+        return values, evidence
+    logs = np.log(values)
+    jacobian = sum(where(value == value, value, 0.0) for value in logs)
+    return logs, evidence._replace(squares=evidence.squares + 2 * jacobian)

@@ -7,7 +7,8 @@ import numpy as np
 
 from sysid_core.dynamics import Transform, call
 from sysid_core.filters.gaussian import Evidence, Gaussian, Moments, condition
-from sysid_core.filters.likelihood import moments_of
+from sysid_core.filters.likelihood import moments_of, on_noise_scale
+from sysid_core.filters.start import initial_belief, initial_mean
 from sysid_core.kernel import as_array, scan, where
 from sysid_core.matrices import cholesky
 from sysid_core.model import Model
@@ -22,13 +23,15 @@ def deterministic_log_likelihood(
     """No process noise: the measurements scatter around one trajectory (theorem 2)."""
     p = model.space.named(theta)
     step, sensor = model.stepper(p, data.spacing, timing), model.sensor(p)
+    start = initial_mean(model, p)
 
     def advance(carried: tuple[np.ndarray, Evidence], row: Row) -> tuple[Any, None]:
-        x = step(lambda x, f, u, t: f.at(x, u, t), carried[0], row)
+        x = carried[0] if row.restart is None else where(row.restart, start, carried[0])
+        x = step(lambda x, f, u, t: f.at(x, u, t), x, row)
         expected = Gaussian(sensor.at(x, row.input, row.time), sensor.noise)
-        return (x, _weigh(expected, row.value, carried[1])), None
+        return (x, _weigh(expected, *on_noise_scale(model, row.value, carried[1]))), None
 
-    (_, evidence), _ = scan(advance, (model.initial_mean(p), Evidence()), data.rows)
+    (_, evidence), _ = scan(advance, (start, Evidence()), data.rows)
     return evidence.log_likelihood()
 
 
@@ -39,7 +42,7 @@ def noiseless_log_likelihood(
     p, inverse = model.space.named(theta), model.inverse_observation
     step = model.stepper(p, data.spacing, timing)
     assert inverse is not None
-    initial = Gaussian(*model.initial_moments(p))
+    initial = initial_belief(model, p, data.first, data.reach)
 
     def advance(carried: tuple[np.ndarray, Any, Evidence, Any], row: Row) -> tuple[Any, None]:
         previous, is_first, evidence, log_volume = carried

@@ -16,22 +16,24 @@ from sysid_core.matrices import cholesky, mirror
 class Unscented:
     """The spread and weights of the sigma points.
 
-    `nugget` is added to the variances that the points are drawn from.
+    `nugget` is added to the variances that the points are drawn from. If None it is 1e-10, or
+    zero under scale-free priors, where no size is small in itself.
     """
 
     alpha: float = 1e-3
     beta: float = 1.0
     kappa: float = 0.0
-    nugget: float = 1e-10
+    nugget: float | None = None
 
     def __post_init__(self) -> None:
-        if not (self.alpha > 0 and self.kappa > -1 and self.nugget >= 0):
+        if not (self.alpha > 0 and self.kappa > -1 and (self.nugget or 0) >= 0):
             raise ModelError("the unscented transform needs alpha > 0, kappa > -1 and nugget >= 0")
 
-    def moments(self, state: Gaussian, f: Transform, u: Any, t: Any) -> Moments:
+    def moments(self, state: Gaussian, f: Transform, u: Any, t: Any, scale_free: bool) -> Moments:
+        nugget = (0.0 if scale_free else 1e-10) if self.nugget is None else self.nugget
         d = len(state.mean)
         reach = self.alpha * math.sqrt(d + self.kappa)
-        offsets = reach * cholesky(state.covariance + self.nugget * np.eye(d))
+        offsets = reach * cholesky(state.covariance + nugget * np.eye(d))
         centre = state.mean[:, None]
         images = f.apply(np.concatenate([centre, centre + offsets, centre - offsets], axis=1), u, t)
 

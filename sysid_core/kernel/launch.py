@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from sysid_core.kernel.assembly import write_assembly
 from sysid_core.kernel.compiler import load_function
 from sysid_core.kernel.control import load, store
-from sysid_core.kernel.graph import Count, Graph, Scope, Table, tracing
+from sysid_core.kernel.graph import Count, Graph, Node, Scope, Table, tracing
 from sysid_core.kernel.random import FloatRandom, Streams, TracedRandom
 from sysid_core.kernel.symbols import as_array
 from sysid_core.kernel.trees import leaves, map_leaves
@@ -26,6 +26,8 @@ class Rows:
     """A kernel argument of shape (lanes, rows, ...) to `scan` over. Any number of rows will do."""
 
     array: np.ndarray
+    # Kept between launches, since packing a long record can cost more than a short launch.
+    packed: dict[int, np.ndarray] = field(default_factory=dict, compare=False, repr=False)
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class _Program:
     run: Callable[..., None]
     width: int
     buffers: int
+    unread: frozenset[int]
     outputs: Any
 
 
@@ -116,7 +119,10 @@ def _build(function: Callable[..., Any], arguments: tuple[Any, ...]) -> _Program
     innermost = [loop for loop in loops if loop.depth == deepest]
     operations = max(sum(item in needed for item in loop.body) for loop in innermost)
     width = 16 if operations < _SHORT_LOOP_OPERATIONS else 8
-    return _Program(load_function(write_assembly(graph, width)), width, graph.buffers, outputs)
+    loads = [item for item in needed if isinstance(item, Node) and item.operation == "load"]
+    unread = frozenset(range(graph.buffers)) - {node.detail.buffer for node in loads}
+    run = load_function(write_assembly(graph, width))
+    return _Program(run, width, graph.buffers, unread, outputs)
 
 
 def _allocate(size: int, lanes: int) -> np.ndarray:
@@ -148,10 +154,17 @@ def _launch(program: _Program, arguments: list[Any], lanes: int) -> Any:
         for leaf in arguments
         if isinstance(leaf, Rows | int)
     ]
-    buffers = {
-        index: _pack(array, width if len(array) == 1 else groups * width)
-        for index, array in enumerate(map(_array, inputs))
-    }
+
+    def pack(index: int, leaf: Any) -> np.ndarray:
+        if index in program.unread and not isinstance(leaf, Streams):
+            return np.empty((0, 0))
+        size = width if len(_array(leaf)) == 1 else groups * width
+        kept = leaf.packed if isinstance(leaf, Rows) else {}
+        if size not in kept:
+            kept[size] = _pack(_array(leaf), size)
+        return kept[size]
+
+    buffers = {index: pack(index, leaf) for index, leaf in enumerate(inputs)}
 
     def allocate(output: Table | _Output) -> np.ndarray:
         shape = output.shape if isinstance(output, _Output) else output.row_shape

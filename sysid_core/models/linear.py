@@ -1,19 +1,72 @@
-"""The linear model: every entry of the transition matrix is a parameter."""
+"""The linear models: every free entry of the matrices is a parameter with a flat prior."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from sysid_core.dynamics import LinearMap
+from sysid_core.dynamics import LinearMap, LinearODE
+from sysid_core.kernel import as_array
 from sysid_core.model import Model
-from sysid_core.parameters import Parameter
+from sysid_core.models.scales import Scales
+from sysid_core.parameters import Parameter, Values
 from sysid_core.priors import Flat
 
 
-def linear(states: Sequence[str]) -> Model:
-    d = len(states)
+def linear(
+    channels: Sequence[str],
+    hidden: int = 0,
+    inputs: Sequence[str] = (),
+    scales: Scales | None = None,
+) -> Model:
+    """x[k] = A x[k-1] + B u[k-1], where the first states are the channels.
+
+    Any change of the hidden states' basis would fit as well, so one is fixed: a hidden state is the
+    next step of the state one set of channels before it. Only A's other rows are parameters.
+    """
+    return _linear(channels, hidden, inputs, scales, continuous=False)
+
+
+def linear_ode(
+    channels: Sequence[str],
+    hidden: int = 0,
+    inputs: Sequence[str] = (),
+    scales: Scales | None = None,
+) -> Model:
+    """dx/dt = F x + B u. As `linear`, with rates of change in place of steps."""
+    return _linear(channels, hidden, inputs, scales, continuous=True)
+
+
+def _linear(
+    channels: Sequence[str],
+    hidden: int,
+    inputs: Sequence[str],
+    scales: Scales | None,
+    continuous: bool,
+) -> Model:
+    m, d, name = len(channels), len(channels) + hidden, "F" if continuous else "A"
+    known = scales or Scales.ones(m, len(inputs))
+    sizes = known.of_states(d, per_time=continuous)
+    rates = sizes[:, None] / (known.time if continuous else 1.0)
+    # At rest: the search starts here, and the fixed rows differ from it by a shift.
+    still = np.zeros((d, d)) if continuous else np.eye(d)
+    fixed = (still + np.eye(d, k=m))[:hidden]
+    labels = [f"{i},{j}" for i in range(hidden, d) for j in range(d)]
+    parameters = {name: Parameter(Flat(), (m, d), still[hidden:], labels, (rates / sizes)[hidden:])}
+    if inputs:
+        parameters["B"] = Parameter(Flat(), (d, len(inputs)), unit=rates / known.inputs)
+
+    def matrix(p: Values) -> np.ndarray:
+        return np.concatenate([as_array(fixed), p[name]])
+
+    def drive(p: Values, u: np.ndarray) -> Any:
+        return p.B @ u
+
     return Model(
-        states=states,
-        parameters={"A": Parameter(Flat(), (d, d), guess=np.eye(d))},
-        dynamics=LinearMap(lambda p: p.A),
+        states=[*channels, *(f"hidden{k + 1}" for k in range(hidden))],
+        parameters=parameters,
+        dynamics=(LinearODE if continuous else LinearMap)(matrix, drive if inputs else None),
+        observation=channels,
+        inputs=inputs,
+        state_scales=sizes.tolist() if scales else None,
     )

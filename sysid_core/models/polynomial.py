@@ -1,4 +1,4 @@
-"""The library model: each state's rate of change is a sparse polynomial of the states."""
+"""The library model: each state's rate of change is a sparse polynomial of states and inputs."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ import numpy as np
 
 from sysid_core.dynamics import ODE
 from sysid_core.model import Model
+from sysid_core.models.scales import Scales
 from sysid_core.parameters import Parameter, Values
 from sysid_core.priors import Laplace
 
@@ -20,24 +21,50 @@ def monomials(size: int, degree: int) -> list[tuple[int, ...]]:
     ]
 
 
-def polynomial(states: Sequence[str], degree: int = 3, laplace_scale: float = 1.0) -> Model:
-    """The coefficient of x^2*v in the rate of v is the parameter `d_v[x^2*v]`."""
-    terms = monomials(len(states), degree)
-    labels = [_label([states[k] for k in term]) for term in terms]
+def polynomial(
+    channels: Sequence[str],
+    hidden: int = 0,
+    inputs: Sequence[str] = (),
+    scales: Scales | None = None,
+    *,
+    degree: int = 3,
+    laplace_scale: float = 1.0,
+) -> Model:
+    """The coefficient of x^2*v in the rate of v is the parameter `d_v[x^2*v]`.
 
-    def slope(x: np.ndarray, p: Values) -> list[Any]:
+    A hidden state is the rate of the state one set of channels before it, as in `linear_ode`. With
+    `scales`, the Laplace prior is that of the coefficients in the data's own units.
+    """
+    states = [*channels, *(f"hidden{k + 1}" for k in range(hidden))]
+    variables = [*states, *inputs]
+    terms = monomials(len(variables), degree)
+    labels = [_label([variables[k] for k in term]) for term in terms]
+    known = scales or Scales.ones(len(channels), len(inputs))
+    sizes = np.r_[known.of_states(len(states), per_time=True), known.inputs]
+    term_sizes = np.array([np.prod(sizes[list(term)]) for term in terms])
+
+    def slope(x: np.ndarray, p: Values, u: Any = None) -> list[Any]:
+        factors = [*x, *(u if inputs else ())]
         library: dict[tuple[int, ...], Any] = {(): np.ones_like(x[0])[()]}
         for term in terms[1:]:
-            library[term] = library[term[:-1]] * x[term[-1]]
+            library[term] = library[term[:-1]] * factors[term[-1]]
         values = np.array(list(library.values()))
-        return [p[f"d_{state}"] @ values for state in states]
+        return [*x[len(channels) :], *(p[f"d_{state}"] @ values for state in states[hidden:])]
 
-    coefficients = Parameter(Laplace(0.0, laplace_scale), (len(terms),), labels=labels)
+    prior = Laplace(0.0, laplace_scale)
     return Model(
         states=states,
-        parameters={f"d_{state}": coefficients for state in states},
+        parameters={
+            f"d_{state}": Parameter(
+                prior, (len(terms),), None, labels, size / known.time / term_sizes
+            )
+            for state, size in zip(states[hidden:], sizes[hidden:], strict=False)
+        },
         dynamics=ODE(slope, vectorized=True),
+        observation=channels,
+        inputs=inputs,
         process_noise="separate",
+        state_scales=sizes[: len(states)].tolist() if scales else None,
     )
 
 

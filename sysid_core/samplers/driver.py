@@ -16,7 +16,7 @@ from sysid_core.kernel.trees import map_leaves
 from sysid_core.newton import Optimum
 from sysid_core.records import LaneData
 from sysid_core.samplers import dram, mixture
-from sysid_core.samplers.adaptation import Tuning, fit_mixture, initial_tuning, retune
+from sysid_core.samplers.adaptation import Tuning, factorize, fit_mixture, initial_tuning, retune
 from sysid_core.samplers.chains import Chain, Step, advance
 
 _TUNING_DRAWS_PER_PARAMETER = 128
@@ -192,7 +192,9 @@ def _scatter(
     """Start the chains around the mode, so that R-hat can see whether they come together."""
     size = mode.position.shape[1]
     normals = np.stack([generator.standard_normal((chains, size)) for generator in generators])
-    position = mode.position[:, None] + normals @ mode.factor.transpose(0, 2, 1)
+    # The Cholesky factor is unique, where eigenvectors may flip with the rounding.
+    factor = factorize(mode.factor @ mode.factor.transpose(0, 2, 1))
+    position = mode.position[:, None] + normals @ factor.transpose(0, 2, 1)
     value = density(position, data, np.arange(len(generators)))
     plausible = value > mode.value[:, None] - 10 * size
     return Chain(

@@ -79,7 +79,7 @@ def test_the_noiseless_map_is_the_lasso():
     dt, scale = 0.1, 4.0
     t = dt * np.arange(150)
     y = van_der_pol(t, 0.01)
-    base = polynomial(["x", "v"], 3, scale)
+    base = polynomial(["x", "v"], laplace_scale=scale)
     model = replace(
         base,
         dynamics=replace(base.dynamics, method="euler"),

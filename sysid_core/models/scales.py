@@ -1,0 +1,36 @@
+"""The sizes of a data set, which set the units of a generic model's parameters."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sysid_core.records import Records
+
+
+class Scales(NamedTuple):
+    channels: np.ndarray
+    inputs: np.ndarray
+    time: float
+    """In which the channels typically move by their own size."""
+
+    @classmethod
+    def ones(cls, channels: int, inputs: int) -> "Scales":
+        return cls(np.ones(channels), np.ones(inputs), 1.0)
+
+    @classmethod
+    def of(cls, record: Records) -> "Scales":
+        assert record.inputs is not None
+        times = []
+        for values, size in zip(record.values[0].T, record.reach[0], strict=True):
+            seen = ~np.isnan(values)
+            gaps, steps = np.diff(record.times[0, seen]), np.abs(np.diff(values[seen]))
+            if steps[gaps > 0].any():
+                times.append(size * gaps[gaps > 0].sum() / steps[gaps > 0].sum())
+        pushes = np.abs(record.inputs[0]).max(axis=0)
+        time = min(times, default=record.spacing[0])
+        return cls(record.reach[0], np.where(pushes > 0, pushes, 1.0), float(time))
+
+    def of_states(self, count: int, per_time: bool) -> np.ndarray:
+        """The channels' sizes, then those of their steps or, if `per_time`, their derivatives."""
+        order, channel = np.divmod(np.arange(count), len(self.channels))
+        return self.channels[channel] / (self.time if per_time else 1.0) ** order
