@@ -48,7 +48,7 @@ def test_it_agrees_with_the_ordinary_sampler(records):
         found.theta.reshape(-1, 2).T, usual.theta.reshape(-1, 2).T, strict=True
     ):
         assert stats.ks_2samp(ours, theirs).statistic < 0.06
-    np.testing.assert_allclose(found.theta_map, usual.theta_map, rtol=0.01)
+    assert (abs(found.theta_map - usual.theta_map) < 0.1 * usual.theta.std(axis=(1, 2))).all()
     prior = stats.halfnorm.logpdf(found.theta[..., 1])
     np.testing.assert_allclose(found.lp, log_likelihood(DECAY, first, found.theta) + prior)
 
