@@ -162,7 +162,7 @@ def from_xarray(source: str, data: xr.Dataset | xr.DataArray, options: ReadOptio
             variables[name] = variable
         elif name in dataset.data_vars:
             ignored.append(name)
-    columns = []
+    columns: list[tuple[str, np.ndarray]] = []
     for name, variable in variables.items():
         others = {dim: size for dim, size in variable.sizes.items() if dim not in sizes}
         rows, count = int(np.prod([*sizes.values()])), int(np.prod([*others.values()]))

@@ -33,6 +33,7 @@ def read_delimited(path: Path, options: ReadOptions) -> Table:
     above = [line for n, line in content[:SAMPLE_ROWS] if data and n < data[0][0]]
     header = _commented_header(above, separator, width)
     table = table_from_grid(str(path), rows, numbers, "line", header)
+    table.dot_in_doubt = separator == ";"
     if separator == " ":
         _refuse_short_rows(table)
     return table
@@ -50,7 +51,9 @@ def _text(path: Path, encoding: str | None) -> str:
             f"{path}, line {line}: this is not {encoding or 'readable'} text. "
             "Give the right --encoding, or save the file as UTF-8."
         ) from None
-    if "\0" in text.rstrip("\0"):
+    if (place := text.rstrip("\0").find("\0")) >= 0:
+        if line := text.count("\n", 0, place):
+            raise SweepError(f"{path}, line {line + 1}: there is a NUL byte. Mend or delete it.")
         raise SweepError(
             f"{path} is not a text, Excel, NumPy, MATLAB or NetCDF file. "
             "Save it as one of those, or give its --encoding."
@@ -78,7 +81,15 @@ def _find_separator(path: Path, sample: list[str], decimal: str | None) -> str:
         splits = separator != " " and any(len(row) > 1 for row in rows)
         return sum(map(str.isdigit, values)), splits
 
+    def fits_header(separator: str) -> bool:
+        rows = [_split(line, separator) for line in sample]
+        headers = [len(row) for row in rows if len(row) > 1 and not any(map(is_value, row))]
+        widths = {len(row) for row in rows[-len(tail) :]}
+        return widths == set(headers[-1:]) and score(separator)[0] > 0
+
     separator = max(SEPARATORS, key=score)
+    if separator == " ":  # the spaces may be those of a remark that is full of numbers
+        separator = next((other for other in SEPARATORS[:-1] if fits_header(other)), " ")
     pairs = [line for line in sample if re.fullmatch(r"\s*-?\d+,\d+([eE][+-]?\d+)?\s*", line)]
     others = [line for line in sample if "," in line and line not in pairs]
     if separator == "," and pairs and not others and decimal != ".":

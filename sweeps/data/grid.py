@@ -31,6 +31,8 @@ def _width(row: Row) -> int:
 
 
 def _is_units(row: Row) -> bool:
+    if any(names.is_time(cell) and names.time_unit(cell) is None for cell in row if cell != "T"):
+        return False
     return not any(map(is_value, row)) and (
         all(cell[0] in "([" and cell[-1] in ")]" for cell in row if cell)
         or any(cell in names.UNITS and not names.is_time(cell) for cell in row)
@@ -110,7 +112,10 @@ def table_from_grid(
 def _is_footer(row: Row, value_columns: list[int]) -> bool:
     if not any(row):
         return True
-    if 0 in value_columns and SUMMARY.fullmatch(row[0]):
+    # A run or channel may be called "total" too, but then its row has a time.
+    if SUMMARY.fullmatch(row[0]) and not any(
+        is_value(row[index]) for index in value_columns[:1] if index < len(row)
+    ):
         return True
     return _width(row) == 1 and value_columns != [0] and _is_word(row[0]) and row[0][0] > "9"
 

@@ -114,7 +114,8 @@ def _own_times(table: Table) -> dict[Column, Column]:
         if column in clocks:
             left = column
         elif is_numeric(column) and not names.RUN.fullmatch(name):
-            if owner := by_tag.get(name, left):
+            owner = by_tag.get(name, left)
+            if owner is not None:
                 owners[column] = owner
     # With a time column left over, t1 and t2 were channels after all.
     return owners if set(owners.values()) == set(clocks) else {}

@@ -14,6 +14,7 @@ MISSING = {
 }
 SENTINELS = (-999.0, -999.9, -999.99, -9999.0, -99999.0)
 RESPELL = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019dD", "--   'ee")
+RESPELL |= {0xFEE0 + code: code for code in b"0123456789+-.,"}  # full-width forms
 
 
 def _number_pattern(mark: str, group: str) -> re.Pattern[str]:
@@ -39,9 +40,11 @@ def marks_of(cell: str) -> list[str]:
 
 
 def blanks(column: Column) -> np.ndarray:
-    if column.is_text:
-        return np.array([cell.lower() in MISSING for cell in column.cells], dtype=bool)
-    return np.isnan(column.cells)
+    if not column.is_text:
+        return np.isnan(column.cells)
+    if column.known_blanks is None:
+        column.known_blanks = np.array([cell.lower() in MISSING for cell in column.cells], bool)
+    return column.known_blanks
 
 
 def is_numeric(column: Column) -> bool:
@@ -93,10 +96,11 @@ class NumberReader:
         mark = self.decimal or _settled_mark(column) or self._shared_mark
         if mark == ",":
             self.table.notes.append("The comma is read as the decimal mark.")
+        dot_is_decimal = mark == "." or (mark is None and not self.table.dot_in_doubt)
         values = []
         for row, cell in enumerate(column.cells):
             # float() also takes 1_000, and would misread 1.000 among decimal commas.
-            if (mark != "," and "_" not in cell) or isinstance(cell, StoredNumber):
+            if (dot_is_decimal and "_" not in cell) or isinstance(cell, StoredNumber):
                 try:
                     values.append(float(cell))
                     continue
@@ -114,10 +118,10 @@ class NumberReader:
             kind = f"a number with {mark!r} as decimal mark" if marks_of(cell) else "a number"
             problem = f"{shorten(cell)!r} is not {kind}. Correct it, or empty it if it is missing."
             raise self.table.error(row, column, problem)
-        if mark is None and "," in text:
+        if mark is None and ("," in text or ("." in text and self.table.dot_in_doubt)):
             problem = (
-                f"the comma in {cell!r} may mark decimals or thousands. "
-                "Give --decimal , for decimals or --decimal . for thousands."
+                f"the mark in {cell!r} may set off decimals or thousands. "
+                "Say which is the decimal mark: --decimal , or --decimal ."
             )
             raise self.table.error(row, column, problem)
         return float(text.translate(PLAIN[mark or "."]))

@@ -129,14 +129,20 @@ def _read_times(
             "Write dates as 2024-03-31, or name another column with --time."
         )
         raise table.error(row, first, problem)
-    return reader.read(first), names.time_unit(first.name)
+    values = reader.read(first)
+    dated = names.key(first.name) in ("date", "dates", "datum", "datetime")
+    if dated and np.nanmin(values) >= 10_000 and np.nanmax(values) < 80_000:
+        table.notes.append(f"{first.label} is read as a spreadsheet's day numbers.")
+        return np.datetime64("1899-12-30") + np.round(values * 86_400_000).astype("m8[ms]"), None
+    return values, names.time_unit(first.name)
 
 
 def _joined_date(columns: list[Column]) -> Column:
     """Year, month, day and so on, from separate columns."""
     texts = []
     for parts in zip(*map(labels_of, columns), strict=True):
-        year, month, day, hour, minute, second = (*parts, *("1", "0", "0", "0")[len(parts) - 2 :])
+        defaults = ["1", "0", "0", "0"][len(parts) - 2 :]
+        year, month, day, hour, minute, second = list(parts) + defaults
         month = MONTHS.get(month[:3].lower(), month)
         texts.append(f"{year}-{month}-{day} {hour}:{minute:0>2}:{second:0>2}")
     return replace(columns[0], cells=np.where(blanks(columns[0]), "", np.array(texts, object)))

@@ -22,6 +22,7 @@ class Column:
     number: int  # place in the source, from 1
     cells: np.ndarray  # float64, datetime64, timedelta64, or objects that are trimmed strings
     variable: str | None = None  # the matrix that this is a column of
+    known_blanks: np.ndarray | None = field(default=None, init=False)  # kept by blanks()
 
     @property
     def label(self) -> str:
@@ -39,8 +40,9 @@ class Table:
     lines: np.ndarray  # each row's place in the source, from 1
     line_word: str = "row"
     notes: list[str] = field(default_factory=list)
+    dot_in_doubt: bool = False  # semicolons come from places where 1.234 is over a thousand
 
-    def error(self, row: int, column: Column, problem: str) -> SweepError:
+    def error(self, row: int | np.integer, column: Column, problem: str) -> SweepError:
         name = f" ({shorten(column.name)})" if column.name else ""
         place = f"{self.line_word} {self.lines[row]}, column {column.number}{name}"
         return SweepError(f"{self.source}, {place}: {problem}")
