@@ -1,12 +1,15 @@
 """Charts as hvplot objects. `offline/charts.js` does the same for the report."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import holoviews as hv
 import hvplot.pandas  # noqa: F401
+import numpy as np
 import pandas as pd
 from bokeh import models
+from bokeh.models.annotations.legends import ColorBar, Legend, LegendItem
 
 from sweeps.explorer.charts import Axis, Chart, ColourBar, Layer
 
@@ -30,8 +33,44 @@ def to_hvplot(chart: Chart) -> hv.Overlay:
     )
 
 
-def to_bokeh(chart: Chart) -> models.Plot:
+def to_bokeh(chart: Chart) -> Any:
     return hv.render(to_hvplot(chart), backend="bokeh")
+
+
+def is_alike(chart: Chart, other: Chart) -> bool:
+    """Whether `refill` can turn the figure of one into that of the other."""
+
+    def frame(chart: Chart) -> Any:
+        axes = [replace(axis, limits=(0, 1)) for axis in (chart.x, chart.y)]
+        layers = [
+            (
+                replace(e, data={}, tips={}, picks=[]),
+                e.data.get("colours"),
+                [*e.tips],
+                bool(e.picks),
+            )
+            for e in chart.layers
+        ]
+        return chart.name, bool(chart.title), chart.height, chart.bar, axes, layers
+
+    is_map = any(layer.kind in ("tiles", "shapes") for layer in chart.layers)
+    return not is_map and frame(chart) == frame(other)
+
+
+def refill(figure: Any, chart: Chart) -> None:
+    """Much quicker than a new figure, and what the reader hid in the legend stays hidden."""
+    for layer, renderer in zip(chart.layers, figure.renderers, strict=False):
+        data = layer.data
+        if layer.kind == "band":  # HoloViews draws its outline.
+            x = data["x"]
+            data = {"x": np.r_[x, x[::-1]], "y": np.r_[data["lower"], data["upper"][::-1]]}
+        elif layer.kind == "lines":
+            data = dict(renderer.data_source.data) | {"xs": data["xs"], "ys": data["ys"]}
+        renderer.data_source.data = data | _texts(layer)
+    for span, (start, end) in ((figure.x_range, chart.x.limits), (figure.y_range, chart.y.limits)):
+        span.update(start=start, end=end, reset_start=start, reset_end=end)
+    if chart.title:
+        figure.title.text = chart.title
 
 
 def _element(layer: Layer) -> Any:
@@ -65,8 +104,12 @@ def _finish_layer(layer: Layer, plot: Any, _: Any) -> None:
     renderer = plot.handles["glyph_renderer"]
     renderer.update(visible=not layer.hidden, name="picks" if layer.picks else layer.label)
     renderer.update(selection_glyph=None, nonselection_glyph=None, muted_glyph=None)
-    columns = {f"tip{k}": column for k, column in enumerate(layer.tips.values())}
-    renderer.data_source.data.update(columns | ({"pick": layer.picks} if layer.picks else {}))
+    renderer.data_source.data.update(_texts(layer))
+
+
+def _texts(layer: Layer) -> dict[str, list[str]]:
+    tips = {f"tip{k}": column for k, column in enumerate(layer.tips.values())}
+    return tips | ({"pick": layer.picks} if layer.picks else {})
 
 
 def _finish(chart: Chart, plot: Any, _: Any) -> None:
@@ -107,9 +150,9 @@ def _ticks(axis: Axis) -> dict[str, Any]:
     return {"ticker": ticker, "major_label_overrides": dict(axis.ticks)}
 
 
-def _legend(entries: dict[str, list[Any]], side: str) -> models.Legend:
-    items = [models.LegendItem(label={"value": k}, renderers=v) for k, v in entries.items()]
-    return models.Legend(
+def _legend(entries: dict[str, list[Any]], side: str) -> Legend:
+    items = [LegendItem(label={"value": k}, renderers=v) for k, v in entries.items()]
+    return Legend(
         items=items,
         orientation="vertical" if side == "right" else "horizontal",
         location="top_left",
@@ -122,9 +165,9 @@ def _legend(entries: dict[str, list[Any]], side: str) -> models.Legend:
     )
 
 
-def _colour_bar(bar: ColourBar) -> models.ColorBar:
+def _colour_bar(bar: ColourBar) -> ColorBar:
     low, high = bar.axis.limits
-    return models.ColorBar(
+    return ColorBar(
         color_mapper=models.LinearColorMapper(palette=bar.colours, low=low, high=high),
         title=bar.axis.label,
         title_text_font_style="normal",

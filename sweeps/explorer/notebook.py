@@ -74,7 +74,7 @@ def to_arviz(sweep: Sweep, choices: Mapping[str, Any]) -> xr.DataTree:
     dims, (chains, draws, _) = ("chain", "draw"), traces.shape
     labels = {"chain": np.arange(chains), "draw": np.arange(draws)}
     values = {name: (dims, traces[..., k]) for k, name in enumerate(stored.chains.names)}
-    lp = sweep.cell(at, realization=number)["sample_stats/lp"].values[:chains, :draws]
+    lp = sweep["sample_stats/lp"].sel(at | {"realization": number}).values[:chains, :draws]
     observed = {"time": stored.sample_times, "channel": stored.data["channel"].values}
     groups = {
         "posterior": xr.Dataset(values, labels, attrs=at | {"realization": number}),

@@ -1,5 +1,6 @@
 """A sweep's results at one moment, read cell by cell as they are asked for."""
 
+import threading
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import product
@@ -93,6 +94,7 @@ class Snapshot:
         self.has_posteriors = "converged" in sweep
         paths = ("mse", "converged", "coverage", _ESS, ERROR)
         self._variables = {path: sweep[path].variable for path in paths if path in sweep}
+        self._comparing = threading.Lock()
         self._cells: dict[tuple[Any, ...], CellResults] = {}
         self._earlier: dict[tuple[Any, ...], CellResults] = {}
         if earlier and earlier._settings == self._settings:
@@ -116,7 +118,7 @@ class Snapshot:
             cell = self._earlier.get(key)
             if cell is None or not np.array_equal(cell.status, self.status[index]):
                 cell = CellResults(self._variables, index, self.status[index])
-            self._cells[key] = cell
+            self._cells.setdefault(key, cell)
         return self._cells[key]
 
     def key(self, at: Mapping[str, Any]) -> str:
@@ -144,16 +146,17 @@ class Snapshot:
     ) -> None:
         """Fill each cell's `comparisons[method, baseline, window, aggregate]`."""
         keys = list(product(methods, baselines, windows, [aggregate]))
-        lacking = [cell for cell in cells if any(key not in cell.comparisons for key in keys)]
         size = max(_VALUES_PER_BATCH // (self.status.shape[-1] * len(self.methods)), 1)
-        for batch in (lacking[start : start + size] for start in range(0, len(lacking), size)):
-            mse, done = self.stacked(batch)
-            pairs = mse.sel(window=list(windows)), done, methods, baselines
-            columns = (
-                log10_ratios(*pairs, aggregate).values[..., None],
-                bootstrap_interval(*pairs, aggregate).values,
-                win_rate(*pairs).values[..., None],
-            )
-            found = np.concatenate(columns, axis=-1).reshape(len(batch), len(keys), -1)
-            for cell, rows in zip(batch, found.tolist(), strict=True):
-                cell.comparisons |= {k: Comparison(*row) for k, row in zip(keys, rows, strict=True)}
+        with self._comparing:  # A second visitor waits for the first's results.
+            lacking = [cell for cell in cells if any(key not in cell.comparisons for key in keys)]
+            for batch in (lacking[start : start + size] for start in range(0, len(lacking), size)):
+                mse, done = self.stacked(batch)
+                pairs = mse.sel(window=list(windows)), done, methods, baselines
+                columns = (
+                    log10_ratios(*pairs, aggregate).values[..., None],
+                    bootstrap_interval(*pairs, aggregate).values,
+                    win_rate(*pairs).values[..., None],
+                )
+                found = np.concatenate(columns, axis=-1).reshape(len(batch), len(keys), -1)
+                for cell, rows in zip(batch, found.tolist(), strict=True):
+                    cell.comparisons.update(zip(keys, map(Comparison._make, rows), strict=True))

@@ -7,6 +7,8 @@ from sweeps.closeup.consent import ModelFiles, named_files
 from sweeps.explorer.following import Follower
 from sweeps.explorer.offline.shell import Contents
 from sweeps.explorer.offline.sweep import sweep_contents
+from sweeps.explorer.selection import select
+from sweeps.explorer.views.grid import map_view
 from sweeps.store.format import is_laid_out, is_vacant, open_root
 from sweeps.store.places import Location
 
@@ -17,6 +19,9 @@ if TYPE_CHECKING:
 class Exhibit(Protocol):
     @property
     def title(self) -> str: ...
+
+    def prepare(self) -> None:
+        """Do ahead what the first visitor would have to wait for."""
 
     def page(self, query: Mapping[str, str]) -> "Viewable":
         """One visitor's page, given the arguments in its address."""
@@ -42,6 +47,10 @@ class SweepExhibit:
     @property
     def title(self) -> str:
         return self._follower.snapshot.study.name
+
+    def prepare(self) -> None:
+        snapshot = self._follower.snapshot
+        map_view(snapshot, select(snapshot, {}))
 
     def page(self, query: Mapping[str, str]) -> "Viewable":
         from sweeps.explorer.live.sweep import SweepPage  # A report needs no Panel.

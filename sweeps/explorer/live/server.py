@@ -9,6 +9,7 @@ import sys
 import threading
 from collections.abc import Iterable
 from concurrent.futures import Future
+from contextlib import suppress
 from typing import Any, Self
 
 import panel as pn
@@ -20,6 +21,7 @@ from tornado.web import RequestHandler
 from sweeps.closeup.consent import ModelFiles
 from sweeps.errors import SweepError
 from sweeps.explorer import markup
+from sweeps.explorer.live import cards  # noqa: F401  (slow, so not left to the first visit)
 from sweeps.explorer.live.parts import Signal, html
 from sweeps.explorer.stores import Exhibit, is_to_come, open_exhibit
 from sweeps.store.places import Location
@@ -94,8 +96,7 @@ class Explorer:
         )
         self._thread.start()
         self._loop = started.result()
-        if self.is_waiting:
-            threading.Thread(target=self._await_store, daemon=True).start()
+        threading.Thread(target=self._prepare, daemon=True).start()
 
     @property
     def is_waiting(self) -> bool:
@@ -146,7 +147,7 @@ class Explorer:
         server.io_loop.start()
         server.stop()
 
-    def _await_store(self) -> None:
+    def _prepare(self) -> None:
         while self.is_waiting and not self._stopping.wait(_WAIT_SECONDS):
             try:
                 if not is_to_come(self._store):
@@ -154,6 +155,9 @@ class Explorer:
             except Exception as error:  # Raised again by `join`.
                 self._error = error
                 self._stopping.set()
+        if self._exhibit:
+            with suppress(Exception):  # The page meets the same error, and shows it.
+                self._exhibit.prepare()
 
     def _page(self) -> Any:
         if self._exhibit is None:

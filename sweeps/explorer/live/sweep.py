@@ -16,6 +16,7 @@ from sweeps.explorer import markup
 from sweeps.explorer.charts import Detail
 from sweeps.explorer.following import POLL_SECONDS, Follower
 from sweeps.explorer.live import parts
+from sweeps.explorer.live.cards import ChartCard, DetailCard
 from sweeps.explorer.results import Snapshot, counted
 from sweeps.explorer.selection import changed, controls, select
 from sweeps.explorer.views.cell import CellView, cell_view, ranking, resolve
@@ -39,13 +40,13 @@ class SweepPage:
         self._header = parts.html(name="header")
         self._choices: dict[str, parts.Choice] = {}
         self._controls = pn.FlexBox(sizing_mode="stretch_width", margin=(2, 0))
-        self._map = parts.ChartCard("map", self._pick_cell)
+        self._map = ChartCard("map", self._pick_cell)
         choose = partial(self._set, "realization")
         self._listed = parts.Choice(choose, "realization", width=240)
         ranks = [parts.button(rank.capitalize(), partial(choose, rank)) for rank in RANKS]
         self._picker = pn.Row(*ranks, self._listed.widget, margin=0, visible=False)
-        self._cell = parts.ChartCard("cell", choose, self._picker)
-        self._detail = parts.DetailCard(query.get("tab", ""), self._write_address)
+        self._cell = ChartCard("cell", choose, self._picker)
+        self._detail = DetailCard(query.get("tab", ""), self._write_address)
         self._address = parts.Signal("history.replaceState(null, '', value)")
         self._map_stage, self._cell_stage = (
             parts.Stage(self._map.fail),

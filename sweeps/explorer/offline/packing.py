@@ -43,7 +43,7 @@ def detail_data(detail: Detail) -> dict[str, Any]:
 
 
 def _layer_data(layer: Layer, chart: Chart) -> dict[str, Any]:
-    data = {}
+    data: dict[str, Any] = {}
     for key, column in layer.data.items():
         axis = chart.x if key in _ACROSS else chart.y
         if key in ("xs", "ys"):
