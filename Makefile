@@ -6,16 +6,17 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 .PHONY: help demo test test-slow lint constraints
 
 help:
-	@echo "make demo         run the quickstart study and draw its figures into results/"
+	@echo "make demo         run the quickstart study and write its figures and report into results/"
 	@echo "make test         run the tests, except the slow ones"
 	@echo "make test-slow    run the slow tests"
 	@echo "make lint         check style, formatting and types"
 	@echo "make constraints  pin the newest dependencies in constraints.txt (needs uv)"
 
-# A second run finds its realizations in the store and only draws the figures again.
+# A second run finds its realizations in the store and only writes the figures and the report again.
 demo: $(VENV)/.installed
 	$(BIN)/sweeps run quickstart --store results/quickstart.zarr
 	$(BIN)/sweeps plot results/quickstart.zarr --out results/quickstart
+	$(BIN)/sweeps report results/quickstart.zarr --out results/quickstart.html
 
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -n 2 -m "not slow"
