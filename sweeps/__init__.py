@@ -9,15 +9,18 @@ if TYPE_CHECKING:
     from sweeps.execution.runner import run
     from sweeps.explorer.live.server import explore
     from sweeps.explorer.offline.writing import report
+    from sweeps.fitting.entry import fit
+    from sweeps.fitting.result import Fit
     from sweeps.plots import plot
     from sweeps.store.claim import cancel
+    from sweeps.store.opening import open_store as open
     from sweeps.store.reading import Status, Sweep, status
-    from sweeps.store.reading import open_sweep as open
     from sweeps.study.builtin import init, list_studies
     from sweeps.study.loading import load_study
     from sweeps.study.schema import Study
 
 __all__ = [
+    "Fit",
     "Status",
     "Study",
     "Sweep",
@@ -25,6 +28,7 @@ __all__ = [
     "cancel",
     "estimate",
     "explore",
+    "fit",
     "init",
     "list_studies",
     "load_study",
@@ -37,6 +41,7 @@ __all__ = [
 
 # Imported on first use, so that the command line starts at once.
 _HOMES = {
+    "Fit": "fitting.result:Fit",
     "Status": "store.reading:Status",
     "Study": "study.schema:Study",
     "Sweep": "store.reading:Sweep",
@@ -44,10 +49,11 @@ _HOMES = {
     "cancel": "store.claim:cancel",
     "estimate": "execution.dry_run:estimate",
     "explore": "explorer.live.server:explore",
+    "fit": "fitting.entry:fit",
     "init": "study.builtin:init",
     "list_studies": "study.builtin:list_studies",
     "load_study": "study.loading:load_study",
-    "open": "store.reading:open_sweep",
+    "open": "store.opening:open_store",
     "plot": "plots:plot",
     "report": "explorer.offline.writing:report",
     "run": "execution.runner:run",

@@ -27,6 +27,11 @@ app = typer.Typer(
 )
 
 Store = Annotated[str, typer.Argument(metavar="STORE", help="A store made by `sweeps run`.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a setting. May be repeated."),
+]
 ModelFiles = Annotated[
     list[str] | None,
     typer.Option(
@@ -69,10 +74,7 @@ def run(
     store: Annotated[
         str | None, typer.Option(metavar="PATH", help="A folder or s3://BUCKET/PATH.")
     ] = None,
-    overrides: Annotated[
-        list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="Change a setting. May be repeated."),
-    ] = None,
+    overrides: Settings = None,
     workers: Annotated[
         int | None, typer.Option(metavar="N", help="Local processes; one per core by default.")
     ] = None,
@@ -135,7 +137,7 @@ def run(
 @app.command()
 def status(
     store: Store,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    as_json: Json = False,
     follow: Annotated[
         bool, typer.Option("--follow", help="Print each change until the run ends.")
     ] = False,
@@ -159,6 +161,71 @@ def cancel(store: Store) -> None:
     """Stop the run that is using a store, keeping what it has finished."""
     stopped = sweeps.cancel(store)
     print("Cancelled. Run the same command to continue." if stopped else "No run is using it.")
+
+
+@app.command()
+def fit(
+    data: Annotated[
+        list[str], typer.Argument(metavar="DATA...", help="Measurements; several files are runs.")
+    ],
+    model: Annotated[
+        str, typer.Option("--model", metavar="MODEL", help="linear, polynomial or file.py:name.")
+    ] = "linear",
+    overrides: Settings = None,
+    store: Annotated[
+        str | None, typer.Option(metavar="PATH", help="A new store, to plot or explore.")
+    ] = None,
+    as_json: Json = False,
+    time_column: Annotated[
+        str | None, typer.Option("--time", metavar="COLUMN", help="The times.")
+    ] = None,
+    run_column: Annotated[
+        str | None, typer.Option("--run", metavar="COLUMN", help="Tells the recordings apart.")
+    ] = None,
+    inputs: Annotated[
+        list[str] | None,
+        typer.Option("--input", metavar="COLUMN", help="A control input. May be repeated."),
+    ] = None,
+    outputs: Annotated[
+        list[str] | None,
+        typer.Option("--output", metavar="COLUMN", help="A measured channel. May be repeated."),
+    ] = None,
+    dates: Annotated[
+        str | None, typer.Option(metavar="ORDER", help="day-first or month-first.")
+    ] = None,
+    decimal: Annotated[str | None, typer.Option(metavar="MARK", help="A point or a comma.")] = None,
+    encoding: Annotated[str | None, typer.Option(metavar="NAME", help="Of a text file.")] = None,
+    sheet: Annotated[str | None, typer.Option(metavar="NAME", help="Of a workbook.")] = None,
+    dt: Annotated[
+        float | None,
+        typer.Option("--dt", metavar="DT", help="The spacing, if no column has times."),
+    ] = None,
+) -> None:
+    """Fit a model to your own measurements."""
+    from sweeps.fitting.result import check_vacant
+
+    if store is not None:
+        check_vacant(store)
+    result = sweeps.fit(
+        data[0] if len(data) == 1 else data,
+        model,
+        overrides or (),
+        time=time_column,
+        run=run_column,
+        inputs=inputs or None,
+        outputs=outputs or None,
+        dates=dates,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+        dt=dt,
+    )
+    # Printed first, so that a store that cannot be written does not cost the result.
+    print(result.to_json() if as_json else result, flush=True)
+    for warning in result.warnings if as_json else ():
+        print(f"Warning: {warning}", file=sys.stderr)
+    if store is not None:
+        result.save(store)
 
 
 @app.command()

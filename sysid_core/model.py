@@ -37,6 +37,7 @@ class Model:
         inputs: The names of the control inputs, in the order of `u`.
         process_noise: "shared" adds the parameter `process_variance`, "separate" adds one per
             state. Else known variances, or a function of `p` that gives variances or a matrix.
+            "auto" is "shared", except in `sweeps.fit` under scale-free priors.
         measurement_noise: The same, with `measurement_variance`.
         offset: Add an unknown constant, the parameter `offset`, to each channel.
         log_scale: The measurement noise is added to the logarithm of each channel.
@@ -58,8 +59,8 @@ class Model:
     channels: Sequence[str] | None = None
     inverse_observation: Callable[..., Any] | None = None
     inputs: Sequence[str] = ()
-    process_noise: Noise = "shared"
-    measurement_noise: Noise = "shared"
+    process_noise: Noise = "auto"
+    measurement_noise: Noise = "auto"
     offset: bool = False
     log_scale: bool = False
     initial_state: Vector | str | None = None

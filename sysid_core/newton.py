@@ -53,7 +53,7 @@ def maximize(
 def _round(
     objective: Objective, here: Optimum, problems: np.ndarray, tolerance: float
 ) -> tuple[Optimum, np.ndarray, np.ndarray]:
-    gradient, curvature = _differences(objective, here, problems)
+    gradient, curvature = differences(objective, here, problems)
     probed = np.isfinite(curvature).all(axis=(1, 2))
     # A probe that left the possible region was too far out: shrink the basis and try again.
     gradient[~probed], curvature[~probed] = 0.0, 100 * np.eye(gradient.shape[1])
@@ -75,7 +75,7 @@ def _round(
     return Optimum(position, np.where(better, values[best], here.value), factor), settled, probed
 
 
-def _differences(
+def differences(
     objective: Objective, here: Optimum, problems: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The gradient and the negative Hessian, both in the basis."""

@@ -11,7 +11,7 @@ from sysid_core.parameters import Parameter, Values
 from sysid_core.priors import Flat, HalfNormal
 
 Noise = str | float | Sequence[float] | np.ndarray | Callable[[Values], Any]
-"""`"shared"` or `"separate"` for unknown variances; else known ones, or a function of `p`."""
+""""auto", "shared" or "separate" for unknown variances; else known ones, or a function of `p`."""
 
 PROCESS, MEASUREMENT = "process_variance", "measurement_variance"
 PRIOR_SETS = ("paper", "scale-free")
@@ -23,7 +23,7 @@ def variance_parameters(
     if not isinstance(noise, str):
         return {}
     prior = Flat(lower=0.0) if priors == "scale-free" else HalfNormal(1.0)
-    if noise == "shared" or (noise == "separate" and len(labels) == 1):
+    if noise in ("auto", "shared") or (noise == "separate" and len(labels) == 1):
         return {name: Parameter(prior)}
     if noise == "separate":
         return {name: Parameter(prior, (len(labels),), labels=labels)}

@@ -126,7 +126,9 @@ class Records:
     @cached_property
     def timing(self) -> Timing:
         empty = self.intervals == 0
-        even = np.abs(self.intervals / self.spacing[:, None] - 1) < _EVEN_TOLERANCE
+        # Large times, such as seconds since 1970, carry a rounding error of their own.
+        slack = _EVEN_TOLERANCE * self.spacing[:, None] + 2 * np.spacing(np.abs(self.times))
+        even = np.abs(self.intervals - self.spacing[:, None]) < slack
         return Timing(even=bool((even | empty).all()), some_empty=bool(empty.any()))
 
     @cached_property
@@ -153,9 +155,12 @@ class Records:
         return np.where(high > low, (high - low) / 2, np.where(abs(high) > 0, abs(high), 1.0))
 
     def head(self, samples: int) -> "Records":
+        return self.rows(slice(samples))
+
+    def rows(self, chosen: slice | np.ndarray) -> "Records":
         assert self.inputs is not None
-        values, times, inputs = (x[:, :samples] for x in (self.values, self.times, self.inputs))
-        runs = None if self.runs is None else self.runs[:samples]
+        values, times, inputs = (x[:, chosen] for x in (self.values, self.times, self.inputs))
+        runs = None if self.runs is None else np.asarray(self.runs)[chosen]
         return replace(self, values=values, times=times, inputs=inputs, runs=runs)
 
     def take(self, records: np.ndarray) -> "Records":

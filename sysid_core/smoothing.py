@@ -17,6 +17,7 @@ from sysid_core.records import LaneData, Records, Timing
 from sysid_core.simulation import simulate
 
 _VALUES_AT_ONCE = 4_000_000
+_MOST_FILTERED_ROWS = 20_000_000  # Over all draws.
 _NORMAL_95 = 1.959964
 
 
@@ -26,6 +27,13 @@ class Band(NamedTuple):
     centre: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+
+
+def spread_draws(theta: np.ndarray, count: int, record: Records) -> np.ndarray:
+    """Up to `count` draws from all through the chains; fewer if the record is very long."""
+    draws = theta.reshape(-1, theta.shape[-1])
+    count = min(count, len(draws), max(32, _MOST_FILTERED_ROWS // record.values.shape[1]))
+    return draws[np.linspace(0, len(draws) - 1, count).astype(int)]
 
 
 def smooth(model: Model, record: Records, draws: np.ndarray) -> tuple[Band, Band]:

@@ -15,7 +15,7 @@ from sweeps.study.schema import Study
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT = "sysid-sweeps"
+FORMAT, FIT_FORMAT = "sysid-sweeps", "sysid-sweeps-fit"
 FORMAT_VERSION = 1
 PENDING, DONE, FAILED = 0, 1, 2
 
@@ -38,7 +38,20 @@ def is_vacant(location: Location) -> bool:
     return place_of(location).is_vacant()
 
 
-def open_root(location: Location) -> zarr.Group:
+def is_fit(location: Location) -> bool:
+    return not is_vacant(location) and _mark(location)[0] == FIT_FORMAT
+
+
+def _mark(location: Location) -> tuple[object, object]:
+    """The kind and format version, read without Zarr, which might not understand a newer one."""
+    try:
+        attributes = json.loads(place_of(location).read(METADATA) or b"")["attributes"]
+        return attributes["format"], attributes["format_version"]
+    except (ValueError, TypeError, KeyError):
+        return None, None
+
+
+def open_root(location: Location, wanted: str = FORMAT) -> zarr.Group:
     """Open a sweep's root group for reading, refusing anything else.
 
     Its consolidated metadata is one consistent state of the store, even during an extension.
@@ -49,13 +62,10 @@ def open_root(location: Location) -> zarr.Group:
     foreign = SweepError(
         f"{location} is not a sweep's store, and was left as it is. Choose another path."
     )
-    try:
-        # Read without Zarr, which might not understand the rest of a newer format.
-        attributes = json.loads(place.read(METADATA) or b"")["attributes"]
-        kind, version = attributes["format"], attributes["format_version"]
-    except (ValueError, TypeError, KeyError):
-        raise foreign from None
-    if kind != FORMAT:
+    kind, version = _mark(location)
+    if kind == FIT_FORMAT != wanted:
+        raise SweepError(f"{location} holds a fit, not a sweep. Plot, report or explore it.")
+    if kind != wanted:
         raise foreign
     if version != FORMAT_VERSION:
         raise SweepError(

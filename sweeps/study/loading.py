@@ -29,12 +29,10 @@ def load_study(study: StudySource, overrides: Overrides = ()) -> Study:
         origin, table = study.name, study.model_dump()
     else:
         origin, table = str(study), _read(_find(study))
-    if isinstance(overrides, str):
-        overrides = [overrides]
-    changes = dict(overrides if isinstance(overrides, Mapping) else map(parse_override, overrides))
+    changes = as_changes(overrides)
     for key, value in changes.items():
-        _override(table, key, _plain(value))
-    _resolve_files(table, Path.cwd())
+        _override(table, key, value)
+    resolve_files(table, Path.cwd())
     origin += " (with overrides)" if changes else ""
     loaded = validated(table, origin)
     for key in changes.keys() & loaded.grid.further.keys():
@@ -47,6 +45,12 @@ def validated(table: Mapping[str, Any], origin: str) -> Study:
         return Study.model_validate(table)
     except ValidationError as error:
         raise SweepError(explain(error, origin)) from None
+
+
+def as_changes(overrides: Overrides) -> dict[str, Any]:
+    if isinstance(overrides, Mapping):
+        return {key: _plain(value) for key, value in overrides.items()}
+    return dict(map(parse_override, [overrides] if isinstance(overrides, str) else overrides))
 
 
 def parse_override(text: str) -> tuple[str, Any]:
@@ -88,7 +92,7 @@ def _read(path: Path) -> dict[str, Any]:
             f"{path} is not valid TOML: {error}. `sweeps init quickstart` writes an example."
         ) from None
     table.setdefault("name", path.stem)
-    _resolve_files(table, path.absolute().parent)
+    resolve_files(table, path.absolute().parent)
     return table
 
 
@@ -119,7 +123,7 @@ def _override(table: dict[str, Any], key: str, value: Any) -> None:
         raise SweepError(f"Cannot set {key}: {error}.") from None
 
 
-def _resolve_files(table: dict[str, Any], folder: Path) -> None:
+def resolve_files(table: dict[str, Any], folder: Path) -> None:
     """Make each `file.py:name` absolute, so that it means the same on a worker."""
 
     def resolve(value: Any) -> Any:

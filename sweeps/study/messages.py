@@ -10,18 +10,18 @@ from sweeps.study.schema import Study
 MAX_PROBLEMS = 8
 
 
-def explain(error: ValidationError, origin: str) -> str:
-    problems = list(dict.fromkeys(_problem(dict(found)) for found in error.errors()))
+def explain(error: ValidationError, origin: str, table: type[BaseModel] = Study) -> str:
+    problems = list(dict.fromkeys(_problem(dict(found), table) for found in error.errors()))
     if len(problems) == 1:
         return f"{origin}: {problems[0]}"
     return f"{origin} has {len(problems)} problems:\n  " + "\n  ".join(problems[:MAX_PROBLEMS])
 
 
-def _problem(found: dict[str, Any]) -> str:
+def _problem(found: dict[str, Any], table: type[BaseModel]) -> str:
     key = ".".join(part for part in found["loc"] if isinstance(part, str))
     match found["type"]:
         case "extra_forbidden":
-            return f"unknown key {key}. {_suggestion(key)}"
+            return f"unknown key {key}. {_suggestion(key, setting_keys(table))}"
         case "missing" if not key.startswith("grid"):
             return f"{key} is missing. Add it to [{key.partition('.')[0]}]."
         case "missing":
@@ -41,8 +41,7 @@ def _has_comma(value: Any) -> bool:
     return isinstance(value, str) and "," in value
 
 
-def _suggestion(key: str) -> str:
-    known = setting_keys()
+def _suggestion(key: str, known: list[str]) -> str:
     table, _, name = key.rpartition(".")
     siblings = {k.rpartition(".")[2]: k for k in known if k.rpartition(".")[0] == table}
     anywhere = {k.rpartition(".")[2]: k for k in known} | siblings

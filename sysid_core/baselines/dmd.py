@@ -25,6 +25,13 @@ def total_dmd(y: ArrayLike) -> np.ndarray:
     return _regress(strengths[..., :rank, None] * directions[..., :rank, :], usable)
 
 
+def dmd_with_control(y: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A and B of y[k + 1] = A y[k] + B u[k] (Proctor, Brunton and Kutz, 2016), for one series."""
+    size = y.shape[1]
+    joint = dmd(np.hstack([y, u]))
+    return joint[:size, :size], joint[:size, size:]
+
+
 def delay_embed(y: np.ndarray, delays: int) -> np.ndarray:
     """Snapshots (y[k], ..., y[k + delays - 1]), which stand in for states that are not measured."""
     count = y.shape[-2] - delays + 1

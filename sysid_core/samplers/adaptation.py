@@ -61,7 +61,12 @@ def fit_mixture(tuning: Tuning, funnel: np.ndarray, components: int) -> mixture.
 
 
 def factorize(covariance: np.ndarray) -> np.ndarray:
-    return np.linalg.cholesky(covariance * (1 + _NUGGET * np.eye(covariance.shape[-1])))
+    identity = np.eye(covariance.shape[-1])
+    try:
+        return np.linalg.cholesky(covariance * (1 + _NUGGET * identity))
+    except np.linalg.LinAlgError:
+        # An improper posterior has run away. Its chains will be flagged; the others go on.
+        return np.stack([factorize(one) for one in covariance]) if covariance.ndim > 2 else identity
 
 
 def _moments(

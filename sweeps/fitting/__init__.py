@@ -1,0 +1,1 @@
+"""Fit one model to a user's own measurements."""

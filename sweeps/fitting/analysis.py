@@ -1,0 +1,151 @@
+"""Everything that a fit computes, as the tree that its store holds."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sweeps.data import Measurements
+from sweeps.experiment import catalogue
+from sweeps.fitting import cautions
+from sweeps.fitting.holdout import hold_out
+from sweeps.fitting.problem import Problem, pose
+from sweeps.fitting.settings import FitSettings
+from sweeps.versions import installed_versions
+from sysid_core import Model, Posterior, eigenvalues, sample_posterior, spectrum
+from sysid_core.estimators import summarize_predictive
+from sysid_core.smoothing import forecast, smooth, spread_draws
+
+BOUNDS = ["centre", "lower", "upper"]
+
+_SMOOTHED_DRAWS, _FORECAST_DRAWS = 128, 1000
+_LONGEST_USUAL_FORECAST = 200
+
+
+def analyse(
+    data: Measurements, own: Model | None, settings: FitSettings, say: Callable[[str], None]
+) -> xr.DataTree:
+    problem = pose(data, own, settings)
+    model, record = problem.model, problem.record
+    for note in problem.notes:
+        say(note)
+    say(f"Sampling {len(model.space)} parameters from {np.isfinite(record.values).sum():,} values")
+    sampling, testing, forecasting = np.random.default_rng(settings.seed).spawn(3)
+    with catalogue.blaming("The fit could not start"):
+        posterior = sample_posterior(model, record, problem.sampler, [sampling])
+    draws = posterior.theta.reshape(-1, len(model.space))
+
+    groups = _posterior_groups(posterior) | {"observed_data": _observed(problem, data)}
+    with np.errstate(all="ignore"):
+        groups["smoothed"] = _smoothed(problem, draws)
+        groups["forecast"] = _forecast(problem, draws, settings.forecast, forecasting)
+        if spectrum.is_linear(model):
+            rates = eigenvalues(model, draws, float(record.spacing[0]))
+            dims = ("draw", "eigenvalue")
+            groups["spectrum"] = xr.Dataset(
+                {"growth": (dims, rates.real), "frequency": (dims, rates.imag)}
+            )
+        held_out, skipped = hold_out(problem, settings, testing, say)
+        warnings = cautions.find(problem, posterior, settings)
+    if held_out is not None:
+        groups["held_out"] = held_out
+    attributes = {
+        "settings": settings.model_dump(mode="json"),
+        "notes": problem.notes + skipped,
+        "warnings": warnings,
+        "time_name": data.time_name,
+        "time_unit": data.time_unit,
+        "versions": installed_versions(),
+    }
+    groups["/"] = xr.Dataset({"converged": bool(posterior.converged[0])}, attrs=attributes)
+    labels = {
+        "parameter": model.space.names,
+        "state": model.states,
+        "channel": model.channel_names,
+        "input": model.inputs,
+        "run": data.run_names,
+        "bound": BOUNDS,
+    }
+    return xr.DataTree.from_dict({path: _labelled(group, labels) for path, group in groups.items()})
+
+
+def _labelled(group: xr.Dataset, labels: dict[str, Any]) -> xr.Dataset:
+    texts = {dim: np.array(list(labels[dim]), dtype=object) for dim in labels if dim in group.dims}
+    return group.assign_coords(texts)
+
+
+def _posterior_groups(posterior: Posterior) -> dict[str, xr.Dataset]:
+    chains, draws = posterior.lp.shape[1:]
+    coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    return {
+        "posterior": xr.Dataset(
+            {
+                "theta": (("chain", "draw", "parameter"), posterior.theta[0]),
+                "theta_map": ("parameter", posterior.theta_map[0]),
+            },
+            coords,
+        ),
+        "sample_stats": xr.Dataset(
+            {
+                "lp": (("chain", "draw"), posterior.lp[0]),
+                "acceptance_rate": ("chain", posterior.acceptance_rate[0]),
+                "ess_bulk": ("parameter", posterior.ess_bulk[0]),
+                "r_hat": ("parameter", posterior.r_hat[0]),
+            },
+            coords,
+        ),
+    }
+
+
+def _observed(problem: Problem, data: Measurements) -> xr.Dataset:
+    record = problem.record
+    assert record.inputs is not None
+    observed = xr.Dataset(
+        {
+            "y": (("sample", "channel"), record.values[0]),
+            "t": ("sample", record.times[0]),
+            "run_index": ("sample", record.runs),
+            "run_start": ("run", record.run_starts),
+        }
+    )
+    if data.input_names:
+        observed["u"] = (("sample", "input"), record.inputs[0])
+    return observed
+
+
+def _smoothed(problem: Problem, draws: np.ndarray) -> xr.Dataset:
+    chosen = spread_draws(draws, _SMOOTHED_DRAWS, problem.record)
+    states, channels = smooth(problem.model, problem.record, chosen)
+    return xr.Dataset(
+        {
+            "x": (("bound", "sample", "state"), np.stack(states)),
+            "y": (("bound", "sample", "channel"), np.stack(channels)),
+        }
+    )
+
+
+def _forecast(
+    problem: Problem, draws: np.ndarray, length: int | None, generator: np.random.Generator
+) -> xr.Dataset:
+    """Past the end of each run, with its inputs held at their last values."""
+    record = problem.record
+    assert record.inputs is not None
+    rows, ends = record.values.shape[1], [run.stop - 1 for run in record.run_slices]
+    length = length or int(np.clip(rows // len(ends) // 4, 2, _LONGEST_USUAL_FORECAST))
+    times = record.times[0, ends, None] + record.spacing[0] * np.arange(1, length + 1)
+    futures = [
+        (t, np.tile(record.inputs[0, end], (length, 1))) for t, end in zip(times, ends, strict=True)
+    ]
+    bands = []
+    for paths in forecast(
+        problem.model, record, spread_draws(draws, _FORECAST_DRAWS, record), futures, generator
+    ):
+        summary = summarize_predictive(np.moveaxis(paths, 0, -1))
+        bands.append([summary.median, summary.lower, summary.upper])
+    return xr.Dataset(
+        {
+            "y": (("bound", "run", "step", "channel"), np.swapaxes(bands, 0, 1)),
+            "t": (("run", "step"), times),
+        }
+    )

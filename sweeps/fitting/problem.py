@@ -1,0 +1,127 @@
+"""From measurements and settings to a model and its record."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sweeps.data import Measurements
+from sweeps.errors import SweepError
+from sweeps.experiment import catalogue
+from sweeps.fitting.lattice import evened
+from sweeps.fitting.settings import FitSettings
+from sysid_core import ODE, Flat, Model, Records, SamplerSettings
+from sysid_core.checking import check_records, slow_reason
+from sysid_core.models.scales import Scales
+from sysid_core.systems import SYSTEMS
+
+# How far, in spacings, times may be moved to make them even. A map has no other way to fit.
+_MAP_TOLERANCE, _ODE_TOLERANCE = 0.03, 1e-3
+_NOISES = ("process_noise", "measurement_noise")
+
+
+@dataclass(frozen=True)
+class Problem:
+    model: Model
+    record: Records
+    sampler: SamplerSettings
+    notes: list[str]
+
+
+def pose(data: Measurements, own: Model | None, settings: FitSettings) -> Problem:
+    """`own` is the user's model; None stands for the generic one that the settings name."""
+    table, notes = settings.model, list(data.notes)
+    is_map = table.name == "linear" if own is None else not own.dynamics.continuous
+    record = _record(data, table.initial_time, is_map, notes)
+    uneven = not record.timing.even
+    if own is None:
+        size = table.state_dimension or len(data.channel_names)
+        own = catalogue.generic_model(
+            table, data.channel_names, size, uneven, data.input_names, Scales.of(record)
+        )
+        if uneven and is_map:
+            notes.append("The times are uneven, so the model is dx/dt = F x, solved exactly.")
+    elif table.name in SYSTEMS:
+        own = replace(own, initial_state=None)  # The example's start says nothing of these data.
+
+    priors = table.priors or own.priors or "scale-free"
+    noise = "separate" if priors == "scale-free" else "shared"
+    changes: dict[str, Any] = {key: noise for key in _NOISES if _is_auto(own, key)}
+    if isinstance(own.dynamics, ODE) and own.dynamics.step is None:
+        changes["dynamics"] = replace(own.dynamics, step=float(record.spacing[0]))
+    own = replace(own, priors=priors, **changes)
+    model = catalogue.configured(own, table, _start(own, record, settings))
+
+    with catalogue.blaming("The model does not fit these data"):
+        check_records(model, record)
+    _check_size(model, record)
+    notes.append(f"Priors: {priors}. {_describe_start(model, record)}")
+    if reason := slow_reason(model):
+        notes.append(f"The model runs on the array path, which is much slower: {reason}.")
+    with catalogue.blaming("sampler"):
+        return Problem(model, record, SamplerSettings(**settings.sampler.model_dump()), notes)
+
+
+def _is_auto(model: Model, key: str) -> bool:
+    return isinstance(value := getattr(model, key), str) and value == "auto"
+
+
+def _record(
+    data: Measurements, initial_time: float | None, is_map: bool, notes: list[str]
+) -> Records:
+    for name, values in zip(data.channel_names, data.values.T, strict=True):
+        if np.isnan(values).all():
+            raise SweepError(f"The channel {name!r} has no value. Choose others with --output.")
+    with catalogue.blaming("model.initial_time"):
+        record = Records(data.values, data.times, initial_time, data.inputs, data.runs)
+    even = evened(record, _MAP_TOLERANCE if is_map else _ODE_TOLERANCE)
+    if even is None:
+        return replace(record, interval=float(record.spacing[0]))
+    if even.moved > _ODE_TOLERANCE:
+        notes.append(
+            f"The times are taken as evenly spaced by {even.record.spacing[0]:.6g}, "
+            f"which moves them by up to {even.moved:.1%} of that."
+        )
+    return even.record
+
+
+def _start(model: Model, record: Records, settings: FitSettings) -> tuple[float, ...] | str | None:
+    start, single = settings.model.initial_state, len(record.run_starts) == 1
+    if start == "known":
+        raise SweepError("model.initial_state: list its values, as in [0.1, -0.5]")
+    if start is None and model.initial_state is not None and model.start_kind != "unknown":
+        return None
+    if start is None:
+        is_logged = model.log_scale or settings.model.log_scale
+        is_direct = model.is_linear or model.measured_states is not None
+        start = (
+            "diffuse" if is_direct and not is_logged and model.initial_state is None else "unknown"
+        )
+    return "diffuse" if start == "unknown" and not single else start
+
+
+def _describe_start(model: Model, record: Records) -> str:
+    when = "its first sample" if record.initial_time is None else f"time {record.initial_time:g}"
+    how = {
+        "given": "is as the model or model.initial_state says",
+        "unknown": "is fitted, as initial_state",
+        "diffuse": "is unknown, and integrated out",
+    }
+    whose = "Each run's" if len(record.run_starts) > 1 else "The record's"
+    return f"{whose} state at {when} {how[model.start_kind]}."
+
+
+def fewest_values(model: Model, record: Records) -> int:
+    """With fewer measured values, flat priors leave the posterior improper."""
+    flat = sum(isinstance(prior, Flat) for prior in model.space.priors)
+    starts = len(record.run_starts) * len(model.states) * (model.start_kind == "diffuse")
+    return flat + starts + 1
+
+
+def _check_size(model: Model, record: Records) -> None:
+    count, needed = int(np.isfinite(record.values).sum()), fewest_values(model, record)
+    if count < needed:
+        raise SweepError(
+            f"The data hold {count} measured values, and this model's free parameters and initial "
+            f"states need at least {needed}. Give more data, a smaller model or proper priors."
+        )

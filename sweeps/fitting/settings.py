@@ -1,0 +1,58 @@
+"""The settings of a fit: a study's [model], [sampler] and [sindy] tables, and a few of its own."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field, ValidationError
+
+from sweeps.errors import SweepError
+from sweeps.study.axes import assign
+from sweeps.study.loading import Overrides, as_changes, resolve_files
+from sweeps.study.messages import explain
+from sweeps.study.schema import Integer, Model, Real, Sampler, Sindy, Table
+
+# One posterior leaves lanes idle, so more chains and stricter limits than a sweep's cost little.
+_SAMPLER = {"draws": 4000, "chains": 8, "min_ess": 400, "max_r_hat": 1.02, "max_extensions": 4}
+
+
+class FitSettings(Table):
+    seed: Integer = Field(default=0, ge=0, lt=2**63, description="Root of every random stream.")
+    holdout: Real = Field(
+        default=0.2, ge=0, le=0.9, description="Share of each run that the forecast test holds out."
+    )
+    forecast: Integer | None = Field(
+        default=None, ge=1, le=10_000, description="Samples to forecast past the end of each run."
+    )
+    model: Model = Field(default_factory=Model, description="The fitted model.")
+    sampler: Sampler = Field(default_factory=Sampler, description="The MCMC sampler.")
+    sindy: Sindy = Field(default_factory=Sindy, description="The SINDy baseline.")
+
+
+def load_settings(model: str, overrides: Overrides) -> FitSettings:
+    table: dict[str, Any] = {"model": {"name": model}, "sampler": dict(_SAMPLER)}
+    changes: Mapping[str, Any] = as_changes(overrides)
+    for key, value in changes.items():
+        try:
+            assign(table, key, value)
+        except ValueError as error:
+            raise SweepError(f"Cannot set {key}: {error}.") from None
+    resolve_files(table, Path.cwd())
+    try:
+        settings = FitSettings.model_validate(table)
+    except ValidationError as error:
+        raise SweepError(explain(error, "--set", FitSettings)) from None
+    return _consistent(settings, changes)
+
+
+def _consistent(settings: FitSettings, changes: Mapping[str, Any]) -> FitSettings:
+    """Defaults give way to a small or odd number of draws."""
+    sampler, update = settings.sampler, dict[str, Any]()
+    if "sampler.chains" not in changes:
+        fitting = (c for c in (8, 4, 2) if sampler.draws % c == 0 and sampler.draws >= 50 * c)
+        update["chains"] = next(fitting, 1)
+    elif "sampler.draws" not in changes:
+        update["draws"] = -(-sampler.draws // sampler.chains) * sampler.chains
+    if "sampler.min_ess" not in changes:
+        update["min_ess"] = min(sampler.min_ess, max(100.0, sampler.draws / 4))
+    return settings.model_copy(update={"sampler": sampler.model_copy(update=update)})
