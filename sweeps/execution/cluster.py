@@ -12,6 +12,7 @@ from pathlib import Path
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 from distributed.comm import get_address_host
+from distributed.security import Security
 
 from sweeps.errors import SweepError
 from sweeps.execution.batch import batch_cluster
@@ -99,8 +100,13 @@ def _no_client_tracebacks() -> Iterator[None]:
 def _remote_client(scheduler: str) -> Client:
     address = _address(scheduler)
     try:
-        # Given a malformed address, Client hangs in its own clean-up.
+        # Given a malformed address or unfit TLS settings, Client hangs in its own clean-up.
         get_address_host(address)
+        security = Security().get_connection_args("client")
+        if address.startswith("tls:") and security["ssl_context"] is None:
+            raise ValueError("this client has no certificate")
+        if security["require_encryption"] and address.partition("://")[0] in ("tcp", address):
+            raise ValueError("Dask's settings require encryption")
         with warnings.catch_warnings():
             # check_cluster says the same of the versions that matter.
             warnings.filterwarnings("ignore", message="Mismatched versions")

@@ -27,6 +27,7 @@ def advances(stored, until):
             f"{store} has more than {before} results",
             pause=0.2,
         )
+        assert not (process and process.returncode), process.output
 
     return advances
 

@@ -82,6 +82,8 @@ def slurm(new_host, processes, tmp_path, until):
     name = socket.gethostname().partition(".")[0]
     conf = folder / "slurm.conf"
     conf.write_text(SLURM_CONF.format(name=name, address=host.address, folder=folder))
+    # Nothing here uses control groups, and this plugin starts without touching any.
+    (folder / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n")
     there = {"inside": host.inside, "env": {"SLURM_CONF": str(conf)}}
     processes.start("mungekey", "--keyfile", folder / "munge.key").ends()
     files = {"socket": "socket", "key-file": "key", "pid-file": "pid", "seed-file": "seed"}
@@ -90,7 +92,7 @@ def slurm(new_host, processes, tmp_path, until):
     processes.start("munged", "--foreground", "--force", *options, **there)
     until((folder / "munge.socket").exists, "munged listens")
     processes.start("slurmctld", "-D", **there)
-    processes.start("slurmd", "-D", **there)
+    processes.start("slurmd", "-D", **there).says("started on")
     until(lambda: "idle" in processes.start("sinfo", **there).ends(), "the node is up", pause=1)
     return there
 

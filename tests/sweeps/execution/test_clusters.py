@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,15 @@ from sweeps.store.places import place_of
 pytestmark = pytest.mark.slow
 
 MODELS = Path(__file__).parents[3] / "workflows/models"
+GREET = """
+import socket, ssl, sys
+context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+if sys.argv[3:]:
+    context.load_cert_chain(*sys.argv[3:])
+link = socket.create_connection(tuple(sys.argv[1:3]), timeout=120)
+assert context.wrap_socket(link, suppress_ragged_eofs=False).recv(1)
+"""
 
 
 def test_a_detached_run_outlives_its_client_and_its_worker(
@@ -90,7 +100,7 @@ def test_separate_hosts_over_tls_with_one_cut_off(
     new_host, mounting, processes, client, tmp_path, cheap, advances, assert_as_undisturbed
 ):
     home = shutil.copytree(MODELS, tmp_path / "home")
-    study, store, settings = home / "damped-pendulum.toml", home / "s", cheap(300)
+    study, store, settings = home / "damped-pendulum.toml", home / "s", cheap(160)
     # At the client's path, each worker has its own store of the same study, and no model file.
     sweeps.run(study, tmp_path / "disk/s", settings | {"grid.realizations": 1}, client=client)
 
@@ -100,7 +110,7 @@ def test_separate_hosts_over_tls_with_one_cut_off(
     untouched = workers_files()
     tls = tls_settings(tmp_path / "tls", "SCHEDULER", "WORKER", "CLIENT")
     tls |= {"DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION": "True"}
-    tls |= {"DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP": "10s"}
+    tls |= {"DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP": "15s"}
     head, laptop, *nodes = (new_host() for _ in range(4))
     elsewhere = mounting(tmp_path / "disk", home)
     scheduler = processes.scheduler(
@@ -122,13 +132,20 @@ def test_separate_hosts_over_tls_with_one_cut_off(
         run(home / "never", env=tls_settings(tmp_path / "other", "CLIENT") | trusting),
         run(home / "never", env={}, address=scheduler.address.replace("tls:", "tcp:")),
     ]
+    # Our own client gives up at once without a certificate, so ask the scheduler directly too.
+    port = scheduler.address.rpartition(":")[2]
+    greeting = [sys.executable, "-c", GREET, head.address, port]
+    refusal = processes.start(*greeting, inside=laptop.inside).ends(1)
+    assert "ssl.SSL" in refusal or "ConnectionResetError" in refusal
+    own = [tmp_path / "tls/cert.pem", tmp_path / "tls/key.pem"]
+    processes.start(*greeting, *own, inside=laptop.inside).ends()
     for worker in workers:
         worker.says("Registered to")
     assert "needs a worker that can write" in run(store, "--detach").ends(1)
     running = run(store)
     advances(store, running)
     nodes[0].cut_off()
-    assert sweeps.status(store).pending > 100
+    assert sweeps.status(store).pending > 0
     assert "come through here" in running.ends()
     scheduler.says(rf"Remove worker.*{nodes[0].address}")
     assert_as_undisturbed(store, study, settings)

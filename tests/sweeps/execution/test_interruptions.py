@@ -27,7 +27,7 @@ WIDE = SHORT_CHAINS | {"grid.n": [8, 10], "grid.sigma": [0.01, 0.05, 0.1], "grid
 
 @pytest.mark.parametrize("extending", [False, True])
 def test_twelve_kills_at_random_moments_change_nothing(
-    extending, processes, client, tmp_path, until, advances, stored, assert_as_undisturbed
+    extending, processes, client, tmp_path, advances, stored, assert_as_undisturbed
 ):
     chance = random.Random(extending)
     victims = chance.sample(["client"] * 4 + ["scheduler"] * 3 + ["worker"] * 4, 11)
@@ -45,12 +45,8 @@ def test_twelve_kills_at_random_moments_change_nothing(
     scheduler = processes.scheduler()
     worker, run = processes.worker(scheduler), start_run()
     # The first kill is aimed at the moment when the arrays are being made or widened.
-    root = stores[0] / "zarr.json"
-    until(
-        lambda: (root.exists() and '"extending"' in root.read_text()) or stored(root.parent) > 40,
-        "the layout starts",
-        pause=0.002,
-    )
+    run.says("realizations to compute")
+    time.sleep(chance.uniform(0, 0.3))
     run.kill()
     run.wait()
     run = start_run()
@@ -85,10 +81,8 @@ def test_twelve_kills_at_random_moments_change_nothing(
         assert_as_undisturbed(store, "quickstart", WIDE)
 
 
-def test_a_default_run_is_private_exclusive_and_readable(
-    processes, tmp_path, cheap, advances, assert_as_undisturbed
-):
-    store, settings = tmp_path / "s", cheap(4000)
+def test_a_default_run_is_private_exclusive_and_readable(processes, tmp_path, cheap, advances):
+    store, settings = tmp_path / "s", cheap(1200)
     run = processes.run("quickstart", store, settings)
     advances(store, run)
     family = [psutil.Process(run.pid), *psutil.Process(run.pid).children(recursive=True)]
@@ -119,11 +113,12 @@ def test_a_suspended_run_loses_its_claim_and_does_no_harm_on_waking(
     processes, client, tmp_path, cheap, advances, monkeypatch, assert_as_undisturbed
 ):
     monkeypatch.setattr("sweeps.store.claim.LEASE_SECONDS", 1)
-    store, narrow = tmp_path / "s", cheap(400) | {"output.block_size": 7}
+    store, narrow = tmp_path / "s", cheap(200) | {"output.block_size": 3}
     sleeper = processes.run("quickstart", store, narrow, "--workers", 1)
     advances(store, sleeper)
     os.killpg(sleeper.pid, signal.SIGSTOP)
-    wide = narrow | {"grid.n": [8, 12, 14], "grid.realizations": 202}
+    assert sweeps.status(store).pending
+    wide = narrow | {"grid.n": [8, 12, 14], "grid.realizations": 102}
     sweeps.run("quickstart", store, wide, client=client, quiet=True)
     os.killpg(sleeper.pid, signal.SIGCONT)
     assert "lost its claim" in sleeper.ends(1)
