@@ -63,7 +63,7 @@ def refill(figure: Any, chart: Chart) -> None:
         data = layer.data
         if layer.kind == "band":  # HoloViews draws its outline.
             x = data["x"]
-            data = {"x": np.r_[x, x[::-1]], "y": np.r_[data["lower"], data["upper"][::-1]]}
+            data = {"x": np.r_[x, x[::-1]], "y": np.r_[data["upper"], data["lower"][::-1]]}
         elif layer.kind == "lines":
             data = dict(renderer.data_source.data) | {"xs": data["xs"], "ys": data["ys"]}
         renderer.data_source.data = data | _texts(layer)

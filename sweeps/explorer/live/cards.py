@@ -46,7 +46,7 @@ class ChartCard:
             **WIDGET,
         )
         top = pn.Row(self.heading, self._form.widget, download, **WIDE)
-        self.layout = _card(top, self.note, self._body, *more, name=name, min_height=385)
+        self.layout = _card(top, self.note, self._body, *more, name=name, min_height=375)
 
     def show(self, heading: str, chart: Chart | None, table: Table) -> None:
         self.heading.object = markup.heading(heading)

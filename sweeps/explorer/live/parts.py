@@ -2,6 +2,7 @@
 
 import logging
 import threading
+import time
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -13,6 +14,7 @@ from panel.io.state import set_curdoc
 from sweeps.errors import SweepError
 from sweeps.explorer import markup
 
+_BACKGROUND = "explorer-work"
 WIDE: dict[str, Any] = {"sizing_mode": "stretch_width", "margin": 0}
 _COMPACT = """
 .bk-btn, .bk-btn-group > .bk-btn, .bk-btn a { font-size: 12px; padding: 3px 10px; }
@@ -69,6 +71,18 @@ class Signal:
         self._model.tags = [value]
 
 
+def in_background(work: Callable[[], None]) -> None:
+    threading.Thread(target=work, name=_BACKGROUND, daemon=True).start()
+
+
+def await_background(seconds: float) -> None:
+    """A read that is cut off by the interpreter's exit makes Zarr print errors."""
+    deadline = time.monotonic() + seconds
+    for thread in threading.enumerate():
+        if thread.name == _BACKGROUND and thread.is_alive():
+            thread.join(max(deadline - time.monotonic(), 0))
+
+
 class Stage:
     """Computes off the server's thread, and shows only the result of the latest request."""
 
@@ -76,13 +90,14 @@ class Stage:
         self._document: Any = pn.state.curdoc
         self._failed, self._busy = failed, threading.Lock()
         self._key: Any = None
+        self.is_pending = False
 
     def request(self, key: Any, compute: Callable[[], Any], show: Callable[[Any], None]) -> bool:
         """Start, unless `key` equals that of the last request."""
         if key == self._key:
             return False
-        self._key = key
-        threading.Thread(target=self._work, args=(key, compute, show), daemon=True).start()
+        self._key, self.is_pending = key, True
+        in_background(partial(self._work, key, compute, show))
         return True
 
     def _work(self, key: Any, compute: Callable[[], Any], show: Callable[[Any], None]) -> None:
@@ -100,6 +115,7 @@ class Stage:
 
         def finish() -> None:
             if key is self._key:
+                self.is_pending = False
                 with set_curdoc(self._document), pn.io.hold(self._document):
                     outcome()
 

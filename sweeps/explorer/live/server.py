@@ -22,14 +22,14 @@ from sweeps.closeup.consent import ModelFiles
 from sweeps.errors import SweepError
 from sweeps.explorer import markup
 from sweeps.explorer.live import cards  # noqa: F401  (slow, so not left to the first visit)
-from sweeps.explorer.live.parts import Signal, html
+from sweeps.explorer.live.parts import Signal, await_background, html, in_background
 from sweeps.explorer.stores import Exhibit, is_to_come, open_exhibit
 from sweeps.store.places import Location
 
 LOOPBACK, DEFAULT_PORT = "127.0.0.1", 5006
 _EVERY_INTERFACE = ("0.0.0.0", "::")
 _ORIGIN = re.compile(r"[a-z0-9]([a-z0-9._-]*[a-z0-9])?(:\d{1,5})?")
-_WAIT_SECONDS = 1.0
+_WAIT_SECONDS, _STOP_SECONDS = 1.0, 4.0
 
 
 def explore(
@@ -96,7 +96,7 @@ class Explorer:
         )
         self._thread.start()
         self._loop = started.result()
-        threading.Thread(target=self._prepare, daemon=True).start()
+        in_background(self._prepare)
 
     @property
     def is_waiting(self) -> bool:
@@ -113,7 +113,8 @@ class Explorer:
         self._stopping.set()
         if self._thread.is_alive():
             self._loop.add_callback(self._loop.stop)
-            self._thread.join(5)
+            self._thread.join(_STOP_SECONDS)
+            await_background(_STOP_SECONDS)
 
     def __enter__(self) -> Self:
         return self

@@ -75,7 +75,9 @@ class SweepPage:
         self._polling.request(monotonic(), self._follower.poll, lambda _: self._catch_up())
 
     def _catch_up(self) -> None:
-        if self._follower.snapshot is self._snapshot:
+        # Results may arrive faster than a map is made, which then would never be shown.
+        is_busy = self._map_stage.is_pending or self._cell_stage.is_pending
+        if is_busy or self._follower.snapshot is self._snapshot:
             self._show_frame()
             return
         self._snapshot = self._follower.snapshot

@@ -101,11 +101,13 @@ def _choice(snapshot: Snapshot, selection: Selection) -> dict[str, str]:
 def _selections(snapshot: Snapshot, first: Selection) -> Iterator[Selection]:
     """Every map of the report, by the number of changes from `first`, up to one too many."""
     methods, baselines = comparisons(snapshot.methods)
-    queue, seen, count = deque([first]), [_choice(snapshot, first)], 0
-    while queue and (count := count + 1) <= MOST_MAPS + 1:
+    queue, seen = deque([first]), {tuple(_choice(snapshot, first).items())}
+    while queue:
         yield (selection := queue.popleft())
         for control in controls(snapshot, selection):
             for value in control.options:
+                if len(seen) > MOST_MAPS:
+                    break
                 other = changed(snapshot, selection, {control.key: value})
                 quantity, method, baseline, *_ = other.measure
                 if quantity == "ratio" and not (method in methods and baseline in baselines):
@@ -113,8 +115,8 @@ def _selections(snapshot: Snapshot, first: Selection) -> Iterator[Selection]:
                 # The browser cannot turn a map, and the same map on its side is not worth its size.
                 if list(other.plane) != [axis for axis in snapshot.axes if axis in other.plane]:
                     continue
-                if (choice := _choice(snapshot, other)) not in seen:
-                    seen.append(choice)
+                if (choice := tuple(_choice(snapshot, other).items())) not in seen:
+                    seen.add(choice)
                     # Other slices of the grid come first, since they lead to other cells.
                     (queue.appendleft if control.key in snapshot.axes else queue.append)(other)
 

@@ -108,7 +108,11 @@ def eigenvalue_chart(
         Layer("dots", _xy(cloud), "posterior", BAYES_COLOUR, 4, 0.35),
     ]
     for method, values in points.items():
-        mark: dict[str, Any] = {"marker": _MARKERS.get(method, "hex"), "outline": "white", "size": 12}
+        mark: dict[str, Any] = {
+            "marker": _MARKERS.get(method, "hex"),
+            "outline": "white",
+            "size": 12,
+        }
         layers.append(Layer("dots", _xy(values), method, look(method)["colour"], **mark))
     layers.append(truth_mark(upper(truth)))
     x, y = Axis("growth rate", across), Axis("angular frequency", up)

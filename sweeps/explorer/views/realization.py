@@ -65,7 +65,7 @@ def _paths(close_up: CloseUp, ranked: Ranking, most: int) -> Section:
                 data=(close_up.sample_times, close_up.y[:, k]) if 0 in windows else None,
                 truth=None if truth is None else truth[here].ravel(),
                 band=band and [end[here].ravel() for end in band],
-                forecast_from=close_up.sample_times[-1] if len(windows) == 2 else None,
+                forecast_from=close_up.times[0, -1] if len(windows) == 2 else None,
                 title=title,
                 most=most,
             )

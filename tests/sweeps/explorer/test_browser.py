@@ -1,0 +1,159 @@
+"""The live page and the report in headless Chromium. Expected numbers come from plain xarray."""
+
+import re
+import signal
+import threading
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import sweeps
+
+pytestmark = pytest.mark.slow
+
+CELL, CELL_KEY = {"n": 10, "sigma": 0.05}, "1-1"
+
+
+@pytest.fixture(params=["live", "report"])
+def address(request, store, tmp_path, visitor):
+    if request.param == "report":
+        visitor.page.context.set_offline(True)
+        yield sweeps.report(store, tmp_path / "report.html").as_uri()
+    else:
+        with sweeps.explore(store, port=0, block=False) as explorer:
+            yield explorer.url
+
+
+def test_from_the_map_to_a_chain(visitor, address, store, hostile):
+    tree = xr.open_datatree(store, engine="zarr").sel(CELL)
+    errors = tree["mse"].sel(window="prediction")
+    ours, dmd, tdmd = (errors.sel({"method": m}).values for m in ("bayes_mean", "dmd", "tdmd"))
+    ratio = np.log10(np.sort(ours)[:-1].mean() / np.sort(dmd)[:-1].mean())
+    worst = int(ours.argmax())
+    one = tree.sel(realization=worst)
+
+    visitor.open(address)
+    visitor.reads("h1", hostile)
+    visitor.reads(".detail h2", "n = 8, sigma = 0.01")
+    visitor.hover("map", CELL_KEY)
+    for text in (f"{ratio:.4g}", "95% interval", f"{(ours < dmd).mean():.1%}", "5 done"):
+        visitor.reads(".bk-tooltip-content", text)
+
+    visitor.click("map", CELL_KEY)
+    visitor.reads(".cell h2", "n = 10, sigma = 0.05: 5 done")
+    visitor.reads(".cell", f"log10 MSE ratio {ratio:.4g};")
+    visitor.reads(".detail h2", f"Realization {np.argsort(ours)[2]} at n = 10, sigma = 0.05")
+
+    visitor.click("cell", str(worst))
+    visitor.reads(".detail h2", f"Realization {worst} at n = 10, sigma = 0.05: the worst of 5")
+    visitor.reads(".detail table", f"{ours[worst]:.4g}")
+    visitor.sees("paths")
+    data = one["observed_data/y"].values[:, 0]
+    visitor.page.wait_for_function(
+        "y => Math.abs(probe.column('paths', 0, 'data', 'y')[0] - y) < 1e-3", arg=data[0]
+    )
+    np.testing.assert_allclose(visitor.probe("column", "paths", 0, "data", "y"), data, atol=1e-3)
+    drawn = [
+        [visitor.probe("column", "paths", channel, name, "y")[10:] for channel in (0, 1)]
+        for name in ("dmd", "truth")
+    ]
+    assert np.mean(np.subtract(*drawn) ** 2) == pytest.approx(dmd[worst], rel=0.02)
+
+    visitor.press(".detail", "Dynamics and noise")
+    for chart in ("portrait", "eigenvalues", "variances"):
+        visitor.sees(chart)
+    truth = visitor.probe("column", "variances", 0, "truth (0, off scale)", "y")
+    assert truth == pytest.approx([np.log10(0.05**2)], abs=2e-3)
+
+    visitor.press(".detail", "Chains")
+    visitor.sees("trace")
+    title = visitor.page.evaluate("probe.charts('trace')[0].model.title.text")
+    r_hat, ess = (one[f"sample_stats/{name}"].values[0] for name in ("r_hat", "ess_bulk"))
+    assert title == f"A[0,0]: R-hat {r_hat:.3f}, ESS {ess:.0f}"
+    traces = visitor.probe("column", "trace", 0, "", "ys")
+    np.testing.assert_allclose(traces, one["posterior/theta"].values[..., 0], atol=1e-3)
+
+    visitor.choose("median")
+    visitor.reads(".cell", f"log10 MSE ratio {np.log10(np.median(ours) / np.median(dmd)):.4g};")
+    table = pd.read_csv(visitor.download(".map")).set_index(["n", "sigma"])
+    expected = np.log10(np.median(ours) / np.median(dmd))
+    assert table.loc[(10, 0.05), "log10 MSE ratio"] == pytest.approx(expected)
+    table = pd.read_csv(visitor.download(".cell")).set_index("method")
+    assert table.loc["tdmd", "mean"] == pytest.approx(tdmd.mean())
+
+    visitor.expect(visitor.page).to_have_url(re.compile("aggregate=median"))
+    visitor.page.reload()
+    visitor.reads(".detail h2", f"Realization {worst} at n = 10, sigma = 0.05")
+    visitor.sees("trace")
+    visitor.press(".map", "Table")
+    visitor.reads(".map table", f"{expected:.4g}")
+    visitor.press(".map", "Chart")
+    for option, heading in (("Band coverage", "Coverage"), ("Failures", "Failed realizations")):
+        visitor.choose(option)
+        visitor.reads(".map h2", heading)
+    assert visitor.page.evaluate("window.ran") is None
+    visitor.expect(visitor.page).to_have_title(hostile)
+
+
+def test_a_garbled_address_opens_the_first_view(visitor, address):
+    garbled = "n=nan&sigma=&x=%ff&quantity=<b>&realization=-1&tab=??&window=constructor"
+    visitor.open(f"{address}{'#' if address.startswith('file') else '?'}{garbled}")
+    visitor.reads(".map h2", "Prediction error, bayes_mean / dmd")
+    visitor.reads(".detail h2", "n = 8, sigma = 0.01: the median of 5")
+
+
+def test_it_waits_for_a_run_follows_it_and_links_to_its_tasks(
+    visitor, processes, tiny_study, client, tmp_path, monkeypatch
+):
+    from sweeps import experiment
+
+    go_on, compute_block = threading.Event(), experiment.compute_block
+
+    def held_back(study, cell, realizations):
+        if cell["n"] == 10:
+            assert go_on.wait(600)
+        return compute_block(study, cell, realizations)
+
+    monkeypatch.setattr(experiment, "compute_block", held_back)
+    store = tmp_path / "later.zarr"
+    server = processes.module("sweeps", "explore", store, "--port", 0, "--wait")
+    url = server.says(r"(http://\S+)\n")[1]
+    assert visitor.page.request.get(f"{url}health").status == 200
+    visitor.open(url)
+    visitor.reads("h1", "Waiting for the store")
+
+    def run(n):
+        study = tiny_study({"methods": ["dmd", "tdmd"], "grid.n": n})
+        sweeps.run(study, store, client=client, quiet=True)
+
+    run([8])
+    visitor.reads(".status", "10 of 10 realizations done")
+    visitor.sees("paths")
+    extension = threading.Thread(target=run, args=([8, 10],))
+    extension.start()
+    try:
+        visitor.reads(".status", "10 of 20 realizations done")
+        pending = "probe.charts('map')[0]?.model.renderers.some(r => r.name == 'pending')"
+        visitor.page.wait_for_function(pending, polling=100)
+        link = visitor.page.get_by_role("link", name="Dask dashboard")
+        visitor.expect(link).to_have_attribute("href", client.dashboard_link)
+
+        dashboard = visitor.page.context.new_page()
+        dashboard.goto(link.get_attribute("href"), timeout=120_000)
+        progress = """() => window.Bokeh?.documents[0]?.get_model_by_name('task_progress')
+            ?.renderers.some(r => String(r.data_source.data.name).includes('realizations'))"""
+        dashboard.wait_for_function(progress, polling=200, timeout=120_000)
+        dashboard.close()
+    finally:
+        go_on.set()
+        extension.join()
+    visitor.reads(".status", "20 of 20 realizations done")
+    visitor.expect(link).to_have_count(0)
+    visitor.page.wait_for_function(f"probe.isDrawn('map') && !{pending}", polling=100)
+    visitor.click("map", CELL_KEY)
+    visitor.reads(".detail h2", "n = 10, sigma = 0.05")
+
+    server.send_signal(signal.SIGINT)
+    assert "Traceback" not in server.ends(0)

@@ -1,0 +1,210 @@
+"""The explorer's numbers and marks, without a browser."""
+
+import csv
+import io
+import shutil
+
+import numpy as np
+import pytest
+import zarr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from matplotlib.path import Path as Outline
+
+import sweeps
+from sweeps.closeup import Chains, CloseUp
+from sweeps.explorer import markup
+from sweeps.explorer.charts import plain
+from sweeps.explorer.following import Follower
+from sweeps.explorer.results import Snapshot
+from sweeps.explorer.selection import changed, controls, select
+from sweeps.explorer.tables import Table
+from sweeps.explorer.views import posterior
+from sweeps.explorer.views.cell import cell_view, ranking
+from sweeps.explorer.views.contours import Spacing, colours, contours
+from sweeps.explorer.views.grid import map_view
+from sweeps.explorer.views.realization import realization_view
+from sweeps.plots.scales import Scale
+
+CELL = {"n": 10, "sigma": 0.05}
+
+
+@pytest.fixture(scope="module")
+def snapshot(store):
+    return Snapshot(sweeps.open(store))
+
+
+def layer(chart, label):
+    return next((each.data for each in chart.layers if each.label == label), None)
+
+
+def mapped(snapshot, **wanted):
+    return map_view(snapshot, select(snapshot, wanted))
+
+
+def test_each_map_holds_the_stores_numbers(snapshot):
+    cell = snapshot.sweep.cell(CELL)
+    errors = cell["mse"].sel(window="reconstruction")
+    ours, theirs = (errors.sel({"method": name}).values for name in ("bayes_mean", "tdmd"))
+    expected = {
+        "ratio": {"log10 MSE ratio": np.log10(ours.mean() / theirs.mean())},
+        "mse": {"MSE": ours.mean(), "unconverged": (~cell["converged"].values).sum()},
+        "coverage": {"coverage (%)": 100 * cell["coverage"].values[:, 0].mean()},
+        "ess": {"median ESS": np.median(cell["sample_stats/ess_bulk"].values.min(axis=1))},
+        "failures": {"failed (%)": 0, "done": 5},
+    }
+    expected["ratio"]["win rate"] = (ours < theirs).mean()
+    chosen = {"baseline": "tdmd", "window": "reconstruction", "aggregate": "mean"}
+    for quantity, numbers in expected.items():
+        table = mapped(snapshot, quantity=quantity, **chosen).table
+        row = dict(zip(table.columns, table.rows[-1], strict=True))
+        assert {key: row[key] for key in CELL | numbers} == pytest.approx(CELL | numbers)
+
+
+def test_doubtful_cells_are_marked_and_a_changing_store_is_followed(store, tmp_path):
+    path = shutil.copytree(store, tmp_path / "copy.zarr")
+    follower = Follower(path)
+    before = follower.snapshot
+    untouched = before.cell({"n": 8, "sigma": 0.05})
+    follower.look()
+    assert follower.snapshot is before
+
+    status, mse = (zarr.open_array(path / name, mode="r+") for name in ("status", "mse"))
+    status[1, 0], status[1, 1, 0], status[0, 0, 1:] = 0, 2, 0
+    mse[1, 1, :, 0] = np.inf
+    follower.look()
+    assert follower.snapshot.cell({"n": 8, "sigma": 0.05}) is untouched
+    view = mapped(follower.snapshot)
+
+    def marked(label):
+        return set(zip(*layer(view.chart, label).values(), strict=True))
+
+    assert marked("pending") == {(8, 0.01), (10, 0.01)}
+    assert marked("failures") == marked("infinite") == {(10, 0.05)}
+    assert (8, 0.01) in marked("sign uncertain")  # One realization settles nothing.
+    assert (10, 0.01) not in marked("unconverged chains") | marked("sign uncertain")
+    pending = {"n": 10, "sigma": 0.01}
+    ranked = ranking(follower.snapshot, pending, "dmd", "prediction")
+    assert cell_view(follower.snapshot, pending, ranked).chart is None
+
+    shutil.rmtree(path)
+    follower.look()
+    assert "no store" in follower.trouble
+
+
+def test_contours_give_each_point_the_colour_of_its_value():
+    x, y = Spacing.of("a", [0.001, 0.01, 0.1, 1, 10]), Spacing.of("b", [1, 2, 3, 4, 5])
+    assert (x.log, y.log) == (True, False)
+    # A ring, so that shapes have holes.
+    values = 1.3 - 1.4 * np.abs(np.hypot(*np.mgrid[-2:3, -2:3]) - 1)
+    scale = Scale("", np.arange(-1.0, 1.5, 0.5), "RdBu_r", reference=0)
+    fill, zero = (each.data for each in contours(x, y, values, scale))
+    for (i, j), value in np.ndenumerate(values):
+        point = x.centres[i] + 1e-3, y.centres[j] + 2e-3
+        shapes = zip(fill["xs"], fill["ys"], fill["colours"], strict=True)
+        over = [c for xs, ys, c in shapes if Outline(np.c_[np.log10(xs), ys]).contains_point(point)]
+        assert over[-1:] == colours(scale, np.array([value]))
+    assert len(zero["xs"]) > 0
+
+
+@pytest.mark.parametrize(
+    ("grid", "plane", "rows"),
+    [
+        ({"grid.sigma": 0.1}, (), 1),
+        ({"grid.sigma": [0.001, 0.01, 0.1]}, ("sigma",), 3),
+        ({"grid.n": [8, 9], "grid.model.priors": ["paper", "scale-free"]}, ("n", "sigma"), 4),
+    ],
+)
+def test_any_grid_can_be_mapped_and_reported(run, tmp_path, grid, plane, rows):
+    sweep = run("store.zarr", grid | {"grid.realizations": 2})
+    snapshot = Snapshot(sweep)
+    selection = select(snapshot, {})
+    assert selection.plane == plane
+    view = map_view(snapshot, selection)
+    assert len(view.table.rows) == rows
+    assert view.chart.x.log == (plane == ("sigma",))
+    assert view.chart.places(snapshot.key(selection.at))["x"]
+    assert sweeps.report(sweep.store, tmp_path / "r.html").stat().st_size < 2_000_000
+    if len(plane) == 2:
+        turned = changed(snapshot, selection, {"x": "model.priors"})
+        assert [text for _, text in map_view(snapshot, turned).chart.x.ticks] == grid[
+            "grid.model.priors"
+        ]
+        assert controls(snapshot, turned)[-1].key == "n"
+        assert changed(snapshot, selection, {"y": "n"}).plane == ("sigma", "n")
+
+
+KEYS = [
+    "quantity",
+    "method",
+    "baseline",
+    "window",
+    "aggregate",
+    "x",
+    "y",
+    "n",
+    "sigma",
+    "realization",
+]
+VALUES = (
+    st.sampled_from(["dmd", "n", "sigma", "10", "5e-2", "nan", "ess", "4", "\u00b2"]) | st.text()
+)
+
+
+@settings(max_examples=60, deadline=None, derandomize=True)
+@given(st.dictionaries(st.sampled_from(KEYS), VALUES))
+def test_any_address_gives_a_selection_that_its_own_address_repeats(snapshot, query):
+    selection = select(snapshot, query)
+    assert select(snapshot, selection.query(), strict=True) == selection
+    assert all(each.value in each.options for each in controls(snapshot, selection))
+    assert selection.measure.method != selection.measure.baseline
+
+
+def test_the_drawn_paths_give_the_stored_errors(snapshot):
+    ranked = ranking(snapshot, CELL, "dmd", "prediction")
+    stored = snapshot.sweep.cell(CELL)["mse"].sel(window="prediction")
+    assert ranked.worst == stored.sel({"method": "dmd"}).values.argmax()
+    detail = realization_view(CloseUp(snapshot.sweep, CELL, ranked.best), ranked)
+    assert "the best of 5" in detail.heading
+    charts = detail.tabs["Paths"]().charts
+    misses = [(layer(c, "dmd")["y"] - layer(c, "truth")["y"])[10:] for c in charts]
+    assert np.mean(np.square(misses)) == pytest.approx(stored.sel({"method": "dmd"}).min().item())
+    names = [chart.name for chart in detail.tabs["Dynamics and noise"]().charts]
+    assert names == ["portrait", "eigenvalues", "variances"]
+
+
+def test_posterior_charts_need_only_arrays():
+    names = ["rate", "process_variance", "measurement_variance"]
+    traces = np.random.default_rng(0).lognormal(size=(2, 100, 3))
+    chains = Chains(names, np.ones(3), np.full(3, 1.01), np.full(3, 150.0), True, traces)
+    section = posterior.chain_section(chains, {}, most=50)
+    assert "1 in 4 draws" in section.note
+    np.testing.assert_array_equal(section.charts[0].layers[0].data["ys"], traces[:, ::4, 0])
+    (joint,) = posterior.variance_charts(chains, {names[1]: 0.1, names[2]: 100})
+    assert np.ravel(list(layer(joint, "truth").values())) == pytest.approx([-1, 2])
+    times = np.arange(4.0)
+    chart = posterior.band_chart(
+        "y", times, {"dmd": np.array([0, 1, 1e300, np.nan])}, data=(times, times)
+    )
+    assert chart.y.limits[1] < 10
+
+
+def test_text_stays_text(hostile):
+    risky = ["=1+1", "+1", "-1", "@SUM(A1)", " =1", "\t1"]
+    table = Table(["=name", "value"], [[text, -1.5] for text in [*risky, 'a;=b,"c"']])
+    head, *rows = csv.reader(io.StringIO(table.csv()))
+    assert head == ["'=name", "value"]
+    assert rows == [[f"'{text}", "-1.5"] for text in risky] + [['a;=b,"c"', "-1.5"]]
+    pages = Table([hostile], [[hostile]]).html(), markup.header(hostile, hostile)
+    for page in (*pages, markup.heading(hostile), markup.notes(hostile, warnings=[hostile])):
+        assert "<img" not in page
+        assert "&lt;img" in page
+    text = plain(r"$$$a$$ \[b\] \(c\)")
+    assert not any(opening in text for opening in ("$$", r"\[", r"\("))
+
+
+@pytest.mark.parametrize("link", ["javascript:alert(1)", "file:///x", "//host", "http://[", ""])
+def test_only_web_links_lead_to_a_dashboard(link):
+    counts = {"done": 1, "failed": 0, "pending": 1}
+    assert "href" not in markup.progress(counts, link)
+    assert 'href="http://h:1/&quot;"' in markup.progress(counts, 'http://h:1/"')
