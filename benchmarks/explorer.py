@@ -104,7 +104,8 @@ def main() -> None:
                     url = server.stdout.readline().strip()
                 visit(page, url, sweep, steps, options.clicks)
                 if options.screenshot:
-                    page.mouse.move(0, 0)
+                    page.goto(f"{url}?n=12&sigma=0.09")
+                    page.wait_for_function("probe.isDrawn('map') && probe.isDrawn('paths')")
                     page.screenshot(path=options.screenshot)
             finally:
                 server.terminate()

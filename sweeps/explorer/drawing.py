@@ -13,6 +13,8 @@ from bokeh.models.annotations.legends import ColorBar, Legend, LegendItem
 
 from sweeps.explorer.charts import Axis, Chart, ColourBar, Layer
 
+_PIXELS_PER_TICK = 50
+
 
 def to_hvplot(chart: Chart) -> hv.Overlay:
     overlay = hv.Overlay([_element(layer) for layer in chart.layers])
@@ -123,6 +125,8 @@ def _finish(chart: Chart, plot: Any, _: Any) -> None:
     for axis, described in ((figure.xaxis[0], chart.x), (figure.yaxis[0], chart.y)):
         axis.update(axis_label_text_font_style="normal", axis_label_text_font_size="12px")
         axis.update(minor_tick_line_color=None, **_ticks(described))
+    if not chart.y.ticks:
+        figure.yaxis[0].ticker.desired_num_ticks = round(chart.height / _PIXELS_PER_TICK)
     figure.toolbar.update(logo=None, autohide=True, active_scroll=None)
     # A browser allows few WebGL contexts, and these charts are too small to gain from one.
     figure.update(toolbar_location="above", toolbar_inner=True, output_backend="canvas")

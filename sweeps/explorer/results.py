@@ -91,8 +91,8 @@ class Snapshot:
         self.status: np.ndarray = status.values
         self.axes: dict[str, list[Any]] = {a: status[a].values.tolist() for a in sweep.axes}
         self.methods = [str(name) for name in sweep["mse"]["method"].values]
-        self.has_posteriors = "converged" in sweep
-        paths = ("mse", "converged", "coverage", _ESS, ERROR)
+        self.has_posteriors = "coverage" in sweep
+        paths = ["mse", ERROR] + ["converged", "coverage", _ESS] * self.has_posteriors
         self._variables = {path: sweep[path].variable for path in paths if path in sweep}
         self._comparing = threading.Lock()
         self._cells: dict[tuple[Any, ...], CellResults] = {}

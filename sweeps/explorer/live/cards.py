@@ -16,7 +16,12 @@ from sweeps.explorer.drawing import is_alike, refill, to_bokeh
 from sweeps.explorer.live.parts import WIDE, WIDGET, Choice, Stage, html
 from sweeps.explorer.tables import Table
 
-_CARD = {"border": "1px solid #dfe2e6", "border-radius": "6px", "padding": "6px 10px"}
+_CARD = {
+    "border": "1px solid #dfe2e6",
+    "border-radius": "6px",
+    "padding": "6px 10px",
+    "align-self": "stretch",
+}
 # Loading a model file and compiling its kernels are not made for several threads.
 _ROLLING_OUT = threading.Lock()
 

@@ -1,6 +1,7 @@
 // Draws the charts that charts.py describes, as drawing.py does for the live page.
 "use strict";
 
+const PIXELS_PER_TICK = 50;
 const field = (name) => ({field: name});
 const withGaps = (column) => column.map((v) => (Array.isArray(v) ? withGaps(v) : (v ?? NaN)));
 
@@ -94,6 +95,7 @@ function emptyFigure(chart) {
       ...ticks(described),
     });
   }
+  if (!chart.y.ticks.length) figure.left[0].ticker.desired_num_ticks = Math.round(chart.height / PIXELS_PER_TICK);
   return figure;
 }
 

@@ -144,9 +144,9 @@ def _marks(rows: list[Row], values: np.ndarray, x: np.ndarray, y: np.ndarray) ->
 
     started, defined = column("done") > 0, ~np.isnan(values)
     marks = (
-        ("pending", column("pending") > 0, "square", 12, "#dfe2e6"),
-        ("failures", column("failed") > 0, "x", 13, INK),
-        ("unconverged chains", column("unconverged") > 0, "triangle", 8, "#f0e442"),
+        ("pending", column("pending") > 0, "square", 14, "#dfe2e6"),
+        ("failures", column("failed") > 0, "x", 17, INK),
+        ("unconverged chains", column("unconverged") > 0, "triangle", 12, "#f0e442"),
         ("infinite", np.isinf(values), "star", 11, "white"),
         ("undefined", started & ~defined, "diamond", 10, INK),
         (

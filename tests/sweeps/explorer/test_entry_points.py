@@ -167,7 +167,7 @@ def test_arviz_finds_the_stored_diagnostics(store):
     sweep = sweeps.open(store)
     tree = sweep.to_arviz(n=8, sigma=0.05, realization=3)
     stored = sweep.cell(n=8, sigma=0.05, realization=3)["sample_stats/r_hat"]
-    found = arviz.rhat(tree)
+    found = arviz.rhat(arviz.from_datatree(tree) if arviz.__version__ < "1" else tree)
     assert [float(found[name]) for name in stored["parameter"].values] == pytest.approx(
         stored.values, rel=1e-4
     )
