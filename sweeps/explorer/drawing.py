@@ -129,7 +129,7 @@ def _finish(chart: Chart, plot: Any, _: Any) -> None:
         figure.yaxis[0].ticker.desired_num_ticks = round(chart.height / _PIXELS_PER_TICK)
     figure.toolbar.update(logo=None, autohide=True, active_scroll=None)
     # A browser allows few WebGL contexts, and these charts are too small to gain from one.
-    figure.update(toolbar_location="above", toolbar_inner=True, output_backend="canvas")
+    figure.update(toolbar_location="above" if chart.title else "right", output_backend="canvas")
     figure.tools = [models.BoxZoomTool(), models.ResetTool(), models.SaveTool()]
     figure.toolbar.active_drag = figure.tools[0]
 

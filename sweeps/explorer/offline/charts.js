@@ -80,8 +80,7 @@ function emptyFigure(chart) {
     x_axis_type: chart.x.log ? "log" : "linear",
     y_axis_type: chart.y.log ? "log" : "linear",
     tools: "box_zoom,reset,save",
-    toolbar_location: "above",
-    toolbar_inner: true,
+    toolbar_location: chart.title ? "above" : "right",
   });
   figure.toolbar.setv({logo: null, autohide: true});
   figure.title?.setv({text_font_size: "12px", text_color: "#1c2530"});

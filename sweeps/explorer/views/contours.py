@@ -50,7 +50,8 @@ class Spacing:
         stride = -(-len(self.names) // _MOST_TICKS) if self.continuous else 1
         ticks = list(zip(self.placed(self.centres), self.names, strict=True))[::stride]
         gaps = np.diff(self.centres[::stride])
-        if self.continuous and gaps.min() < np.ptp(self.centres) / (2 * _MOST_TICKS):
+        # Round numbers read better than a few of many values, or than crowded ones.
+        if self.continuous and (stride > 3 or gaps.min() < np.ptp(self.centres) / 20):
             ticks = []
         low, high = self.placed(self.edges[[0, -1]])
         return Axis(self.label, (low, high), self.log, ticks)
