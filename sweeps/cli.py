@@ -292,7 +292,9 @@ def explore(
     ] = False,
 ) -> None:
     """Serve the explorer, from the map down to one chain. It follows a running sweep."""
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # A shell starts its background jobs with SIGINT ignored.
+    for stopping in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(stopping, signal.default_int_handler)
     sweeps.explore(
         store,
         port=port,

@@ -163,7 +163,7 @@ def _legend(entries: dict[str, list[Any]], side: str) -> Legend:
         click_policy="hide",
         label_text_font_size="11px",
         border_line_color=None,
-        padding=0,
+        padding=0,  # type: ignore[arg-type]
         margin=10 if side == "right" else 0,
         spacing=0 if side == "right" else 8,
     )
