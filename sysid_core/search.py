@@ -29,14 +29,15 @@ def find_mode(
 ) -> Optimum:
     """The best of several climbs, in the unbounded coordinates.
 
-    Every model climbs from its guess, with two splits of the noise. A nonlinear or deterministic
-    one has false peaks, so it also climbs through growing prefixes of the record, from its guess
-    and from `random_starts` points around it (two, unless given).
+    Every model climbs from its guess, with two splits of the noise. One that is nonlinear,
+    deterministic or partly observed has false peaks, so it also climbs through growing prefixes of
+    the record, from its guess and from `random_starts` points around it (two, unless given).
     """
     guesses = [
         first_guess(model, records, *shares) for shares in (_MOSTLY_PROCESS, _MOSTLY_MEASUREMENT)
     ]
-    rugged = not model.is_linear or is_zero(model.process_noise)
+    is_hidden = len(model.channel_names) < len(model.states)
+    rugged = is_hidden or not model.is_linear or is_zero(model.process_noise)
     if random_starts is None:
         random_starts = 2 if rugged else 0
     if is_zero(model.process_noise):
