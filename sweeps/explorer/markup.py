@@ -31,6 +31,12 @@ def progress(counts: Mapping[str, int], dashboard: str = "") -> str:
     return text
 
 
+def alert(warnings: Iterable[str]) -> str:
+    """A box that cannot be overlooked; nothing if there is no warning."""
+    texts = "".join(f'<p class="warning">Warning: {escape(text)}</p>' for text in warnings)
+    return texts and f'<div class="alert" role="alert">{texts}</div>'
+
+
 def heading(text: str) -> str:
     return f"<h2>{escape(text)}</h2>"
 

@@ -1,15 +1,19 @@
 """What each kind of store shows. The server and the report shell know only `Exhibit`."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
 from sweeps.closeup.consent import ModelFiles, named_files
 from sweeps.explorer.following import Follower
+from sweeps.explorer.offline.fit import fit_contents
 from sweeps.explorer.offline.shell import Contents
 from sweeps.explorer.offline.sweep import sweep_contents
 from sweeps.explorer.selection import select
 from sweeps.explorer.views.grid import map_view
-from sweeps.store.format import is_laid_out, is_vacant, open_root
+from sweeps.fitting.result import open_fit
+from sweeps.plots import refuse_for_fit
+from sweeps.store.format import FIT_FORMAT, is_fit, is_laid_out, is_vacant, open_root
 from sweeps.store.places import Location
 
 if TYPE_CHECKING:
@@ -31,12 +35,34 @@ class Exhibit(Protocol):
 
 def open_exhibit(store: Location, model_files: ModelFiles) -> Exhibit:
     """The one place that tells the kinds of store apart."""
+    if is_fit(store):
+        refuse_for_fit(store, ["--model"] if model_files else [])
+        return FitExhibit(store)
     return SweepExhibit(store, model_files)
 
 
 def is_to_come(store: Location) -> bool:
     """Whether a run has yet to make the store. Raises if something else is in its place."""
+    if is_fit(store):
+        return open_root(store, FIT_FORMAT).metadata.consolidated_metadata is None
     return is_vacant(store) or not is_laid_out(open_root(store))
+
+
+class FitExhibit:
+    def __init__(self, store: Location) -> None:
+        self._fit = open_fit(store)
+        self.title = f"Fit {Path(str(store)).resolve().name}"
+
+    def prepare(self) -> None:
+        """A fit is read whole when it is opened."""
+
+    def page(self, query: Mapping[str, str]) -> "Viewable":
+        from sweeps.explorer.live.fit import FitPage  # A report needs no Panel.
+
+        return FitPage(self.title, self._fit, query).layout
+
+    def report(self) -> Contents:
+        return fit_contents(self.title, self._fit)
 
 
 class SweepExhibit:

@@ -35,6 +35,17 @@ class Fit:
 
         return describe(self)
 
+    def _repr_html_(self) -> str:
+        from sweeps.explorer.fit_notebook import summary_html
+
+        return summary_html(self)
+
+    def to_arviz(self) -> xr.DataTree:
+        """The posterior in ArviZ's layout, with a variable for each parameter."""
+        from sweeps.explorer.fit_notebook import to_arviz
+
+        return to_arviz(self)
+
     @cached_property
     def parameters(self) -> pd.DataFrame:
         """A row for each parameter: mean, sd, q05, q50, q95, map, ess_bulk and r_hat."""

@@ -11,7 +11,7 @@ _WIDTH = 100
 
 
 def describe(fit: Fit) -> str:
-    parts = [_parameters(fit.parameters)]
+    parts = [parameter_cells(fit.parameters).to_string(col_space=7)]
     if fit.modes is not None:
         unit = fit.tree.attrs["time_unit"] or f"the unit of {fit.tree.attrs['time_name']}"
         rows = [[_number(mode["period"]), _number(mode["decay_rate"])] for mode in fit.modes]
@@ -34,7 +34,7 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
 
 
-def _parameters(parameters: pd.DataFrame) -> str:
+def parameter_cells(parameters: pd.DataFrame) -> pd.DataFrame:
     rows = []
     for _, row in parameters.iterrows():
         ratio = abs(row["mean"]) / row["sd"] if 0 < row["sd"] < math.inf else 1.0
@@ -43,7 +43,7 @@ def _parameters(parameters: pd.DataFrame) -> str:
         cells = {name: _number(value, digits) for name, value in row.items()}
         cells["sd"] = _number(row["sd"], 2)
         rows.append(cells | {"ess_bulk": f"{row['ess_bulk']:.0f}", "r_hat": f"{row['r_hat']:.3f}"})
-    return pd.DataFrame(rows, parameters.index).to_string(col_space=7)
+    return pd.DataFrame(rows, parameters.index)
 
 
 def _number(value: float | None, digits: int = 4) -> str:

@@ -1,4 +1,4 @@
-"""Static figures of a sweep. Matplotlib is imported only when something is plotted."""
+"""Static figures of a sweep or a fit. Matplotlib is imported only when something is plotted."""
 
 from collections.abc import Mapping, Sequence
 from os import PathLike
@@ -22,7 +22,7 @@ def plot(
     realization: int | str | None = None,
     model_files: Sequence[str | PathLike[str]] = (),
 ) -> list[Path]:
-    """Draw the sweep in `store` into the folder `out`, as PNG and PDF, and return the files.
+    """Draw the sweep or fit in `store` into the folder `out`, as PNG and PDF, and return the files.
 
     `aggregate` reduces errors over realizations: "paper" (the mean without each method's largest),
     "mean" or "median". Each combination of further axes gets its own figures.
@@ -30,12 +30,27 @@ def plot(
     With `cells`, such as `[{"n": 8, "sigma": 0.01}]`, only their close-ups are drawn. Those show
     `realization`: a number, "best", "median" or "worst". A model file that the study refers to is
     run only if it is in `model_files`; a logged warning says what was left out without it.
+    A fit takes none of these options.
     """
-    from sweeps.plots.gallery import figures
+    from sweeps.plots import gallery
+    from sweeps.store.format import is_fit
     from sweeps.store.reading import open_sweep
 
     check_aggregate(aggregate)
-    drawn = figures(open_sweep(store), aggregate, cells, realization, model_files)
+    if is_fit(store):
+        from sweeps.fitting.result import open_fit
+        from sweeps.plots.fits.gallery import figures
+
+        given = {
+            "--aggregate": aggregate != "paper",
+            "--cell": bool(cells),
+            "--realization": realization is not None,
+            "--model": bool(model_files),
+        }
+        refuse_for_fit(store, [flag for flag, is_given in given.items() if is_given])
+        drawn = figures(open_fit(store))
+    else:
+        drawn = gallery.figures(open_sweep(store), aggregate, cells, realization, model_files)
     folder, written = Path(out).expanduser(), []
     for name, figure in drawn:
         png, pdf = (folder / f"{name}.{kind}" for kind in ("png", "pdf"))
@@ -50,3 +65,12 @@ def plot(
             ) from error
         written += [png, pdf]
     return written
+
+
+def refuse_for_fit(store: object, flags: Sequence[str]) -> None:
+    """`flags` were given, and mean something only for a sweep."""
+    if flags:
+        raise SweepError(
+            f"{store} holds a fit, which has no cells or realizations and needs no model file. "
+            f"Leave out {' and '.join(flags)}."
+        )

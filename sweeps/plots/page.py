@@ -1,6 +1,7 @@
 """The frame that figures share, laid out in inches: a layout engine would draw it twice."""
 
 import textwrap
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -10,6 +11,17 @@ from matplotlib.lines import Line2D
 _LEFT, _RIGHT, _TOP, _BOTTOM = 0.85, 1.35, 0.8, 1.0
 _GAP_ACROSS, _GAP_DOWN = 0.3, 0.5
 _CAPTION_LINE, _CAPTION_CHARACTERS_PER_INCH = 0.17, 13
+_WARNING_COLOUR, _BOLD_WIDTH = "#a63603", 1.1
+
+
+def shortened(text: str, most: int = 44) -> str:
+    """A user's name as one line of a label. Its ends are kept, since names differ there."""
+    text, half = _printable(text), (most - 1) // 2
+    return text if len(text) <= most else f"{text[:half]}\N{HORIZONTAL ELLIPSIS}{text[-half:]}"
+
+
+def _printable(text: str) -> str:
+    return "".join(c if c.isprintable() else " " for c in text)
 
 
 def new_page(
@@ -24,13 +36,20 @@ def new_page(
     bottom: float = _BOTTOM,
     panel: tuple[float, float] | None = None,
     gap: tuple[float, float] = (_GAP_ACROSS, _GAP_DOWN),
+    warnings: Sequence[str] = (),
+    caption_lines: int = 7,
 ) -> tuple[Figure, np.ndarray]:
     """A titled figure and its `axes[row, column]`, with room below for `add_legend`."""
     panel_width, panel_height = panel or (max(2.9, 6.2 / columns), 3.2 if rows == 1 else 2.3)
     width = left + columns * panel_width + (columns - 1) * gap[0] + right
-    printable = "".join(c if c.isprintable() else " " for c in caption)
-    lines = textwrap.wrap(printable, int(_CAPTION_CHARACTERS_PER_INCH * (width - 1)), max_lines=7)
-    top += _CAPTION_LINE * len(lines)
+    room = int(_CAPTION_CHARACTERS_PER_INCH * (width - 1))
+    lines = textwrap.wrap(_printable(caption), room, max_lines=caption_lines)
+    alarms = [
+        line
+        for text in warnings
+        for line in textwrap.wrap(f"Warning: {_printable(text)}", int(room / _BOLD_WIDTH))
+    ]
+    top += _CAPTION_LINE * (len(lines) + len(alarms))
     height = top + rows * panel_height + (rows - 1) * gap[1] + bottom
 
     figure = Figure(figsize=(width, height))
@@ -44,25 +63,26 @@ def new_page(
     }
     axes = figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins)
     figure.text(_LEFT / width, 1 - 0.32 / height, title, size=13, weight="bold", parse_math=False)
-    figure.text(
-        _LEFT / width,
-        1 - 0.43 / height,
-        "\n".join(lines),
-        size=9,
-        color="0.3",
-        va="top",
-        parse_math=False,
-    )
+    for block, down, look in (
+        (lines, 0.43 + _CAPTION_LINE * len(alarms), {"color": "0.3"}),
+        (alarms, 0.43, {"color": _WARNING_COLOUR, "weight": "bold"}),
+    ):
+        if block:
+            place = _LEFT / width, 1 - down / height
+            figure.text(*place, "\n".join(block), look, size=9, va="top", parse_math=False)
     return figure, axes
 
 
-def add_legend(figure: Figure, entries: dict[str, Artist], entry_width: float = 2.6) -> None:
-    """Explain the marks that were used, under the panels."""
+def add_legend(
+    figure: Figure, entries: dict[str, Artist], entry_width: float = 2.6, above: float = 0
+) -> None:
+    """Explain the marks that were used, under the panels and `above` inches from the foot."""
     if entries:
         legend = figure.legend(
             list(entries.values()),
             list(entries),
             loc="lower center",
+            bbox_to_anchor=(0.5, above / figure.get_figheight()),
             ncols=min(len(entries), int(figure.get_figwidth() / entry_width)),
             frameon=False,
             fontsize=9,

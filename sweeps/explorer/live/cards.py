@@ -96,7 +96,7 @@ class ChartCard:
 class DetailCard:
     """A `Detail`, with a button for each tab."""
 
-    def __init__(self, tab: str, tab_changed: Callable[[], None]) -> None:
+    def __init__(self, tab: str, tab_changed: Callable[[], None], name: str = "detail") -> None:
         self.tab, self._tab_changed = tab, tab_changed
         self._key: Any = None
         self._make: Callable[[], Detail] | None = None
@@ -107,7 +107,7 @@ class DetailCard:
         self._tabs = Choice(self._choose, "tabs")
         self._body = pn.Column(min_height=270, **WIDE)
         top = pn.Row(self._heading, self._tabs.widget, **WIDE)
-        self.layout = _card(top, self._note, self._body, self._table, name="detail", min_height=330)
+        self.layout = _card(top, self._note, self._body, self._table, name=name, min_height=330)
 
     def request(self, key: Any, make: Callable[[], Detail]) -> None:
         """`make` is called once for a key, and off the server's thread."""

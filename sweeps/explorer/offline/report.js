@@ -1,4 +1,4 @@
-// Moves between the views that offline/sweep.py packed. HTML in a view was escaped by markup.py.
+// Moves between the views that sweep.py or fit.py packed. HTML in a view was escaped by markup.py.
 "use strict";
 
 const RANKS = ["best", "median", "worst"];
@@ -74,6 +74,7 @@ class ChartCard extends Card {
 }
 
 const [mapCard, cellCard, detailCard] = [new ChartCard("map"), new ChartCard("cell"), new Card("detail")];
+const posteriorCard = new Card("posterior");
 
 // The stored map that has what was just chosen, and as much as possible of the rest.
 function nearestMap(changes) {
@@ -130,13 +131,27 @@ async function showOverview(changes) {
   return cell?.details[number];
 }
 
-async function showDetail(place) {
-  const card = detailCard;
+// Shows a fit's selector of runs, and returns the place of the chosen run.
+function showRuns() {
+  const [run, , place] = REPORT.runs.find(([key]) => key === state.run) ?? REPORT.runs[0];
+  const parent = document.getElementById("controls");
+  if (!parent.children.length && (REPORT.runs.length > 1 || REPORT.subset)) {
+    const menu = make("select", {name: "run", onchange: () => choose({run: menu.value})});
+    menu.append(...REPORT.runs.map(([value, name]) => make("option", {value}, name)));
+    parent.append(make("label", {}, `run ${REPORT.subset ?? ""}`, menu));
+  }
+  for (const menu of parent.querySelectorAll("select")) menu.value = run;
+  state.run = run;
+  return place;
+}
+
+// `key` names the card's tab in the address.
+async function showDetail(card, place, key) {
   const view = place === undefined ? null : await unpack(place);
-  const tab = view && (view.tabs.find(({name}) => name === state.tab) ?? view.tabs[0]);
-  if (tab) state.tab = tab.name;
+  const tab = view && (view.tabs.find(({name}) => name === state[key]) ?? view.tabs[0]);
+  if (tab) state[key] = tab.name;
   if (!card.isNew(place, tab?.name)) return;
-  const buttons = view?.tabs.map(({name}) => toggle(name, name == tab.name, () => choose({tab: name})));
+  const buttons = view?.tabs.map(({name}) => toggle(name, name == tab.name, () => choose({[key]: name})));
   card.part("tabs").replaceChildren(...(buttons ?? []));
   if (!view) {
     card.part("note").append(make("p", {}, "No realization of this cell is in the report."));
@@ -153,8 +168,9 @@ async function showDetail(place) {
 
 async function render(changes) {
   state = {...state, ...changes};
-  const place = REPORT.maps ? await showOverview(changes) : REPORT.detail;
-  await showDetail(place);
+  const place = REPORT.maps ? await showOverview(changes) : showRuns();
+  await showDetail(detailCard, place, "tab");
+  if (REPORT.runs) await showDetail(posteriorCard, REPORT.posterior, "posterior");
   try {
     history.replaceState(null, "", `#${new URLSearchParams(state)}`);
   } catch {
@@ -171,5 +187,6 @@ function followAddress() {
 
 Bokeh.set_log_level("warn");
 document.getElementById("overview").hidden = !REPORT.maps;
+document.querySelector(".card.posterior").hidden = !REPORT.runs;
 addEventListener("hashchange", followAddress);
 followAddress();

@@ -31,9 +31,10 @@ class Contents:
     """HTML"""
     note: str = ""
     """What the report leaves out."""
+    warnings: list[str] = field(default_factory=list)
     views: list[str] = field(default_factory=list)
     index: dict[str, Any] = field(default_factory=dict)
-    """Where `report.js` starts: `{"detail": place}` is enough for a page of one posterior."""
+    """Where `report.js` starts: at the maps of a sweep, or the runs of a fit."""
 
     def add(self, view: dict[str, Any]) -> int:
         self.views.append(packed(view))
@@ -59,6 +60,7 @@ def write(contents: Contents, path: Path) -> None:
         f'<title>{escape(contents.title)}</title><link rel="icon" href="data:,">',
         f"<style>{markup.STYLE}{own.joinpath('report.css').read_text('utf-8')}</style></head><body>",
         markup.header(contents.title, contents.description, contents.status),
+        markup.alert(contents.warnings),
         own.joinpath("body.html").read_text("utf-8"),
         f"<footer>{markup.notes(contents.note)}</footer>",
         *(f"<script>{script}</script>" for script in scripts),

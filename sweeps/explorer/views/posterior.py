@@ -9,6 +9,7 @@ from sweeps.closeup import Chains
 from sweeps.explorer.charts import GREY, INK, Axis, Chart, Layer, Section
 from sweeps.explorer.tables import Table
 from sweeps.plots.closeups.subject import BAYES_COLOUR, TRUTH_COLOUR, bulk, limits, style, tame
+from sweeps.plots.page import shortened
 
 Paths = Mapping[str, np.ndarray]
 
@@ -16,6 +17,7 @@ _CHAIN_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#33228
 _DASHES = {"-": "solid", ":": "dotted", "--": "dashed", "-.": "dashdot"}
 _MARKERS = {"bayes_theta_map": "diamond", "dmd": "square", "tdmd": "triangle"}
 _MOST_TRACES, _MOST_CHAINS, _MOST_PAIRS = 24, 8, 3
+_MOST_MARGINALS, _BINS = 24, 40
 
 
 def look(method: str) -> dict[str, Any]:
@@ -40,13 +42,15 @@ def band_chart(
     forecast_from: float | None = None,
     title: str = "",
     most: int = 2000,
+    time_label: str = "time",
+    span: tuple[float, float] | None = None,
 ) -> Chart:
     """One channel against time: `data` is (times, values), and the rest lie at `times`."""
     known = [part for part in (data and data[1], truth) if part is not None]
-    others = [*paths.values(), *(band or ())]
-    low, high = limits(np.concatenate(known or others), *others)
+    others = [*paths.values(), *(() if band is None else band)]
+    low, high = span or limits(np.concatenate(known or others), *others)
     keep = thinned(len(times), most)
-    x = Axis("time", limits(np.r_[times, data[0] if data else []]))
+    x = Axis(time_label, limits(np.r_[times, data[0] if data else []]))
     layers = []
     if band is not None:
         ends = np.nan_to_num(band[0], nan=-np.inf), np.nan_to_num(band[1], nan=np.inf)
@@ -140,6 +144,28 @@ def variance_charts(chains: Chains, truths: Mapping[str, float], most: int = 200
     return charts
 
 
+def marginal_section(chains: Chains, table: Table) -> Section:
+    """A histogram of each parameter, above `table`."""
+    charts = []
+    for name in chains.names[:_MOST_MARGINALS]:
+        draws, label = chains.draws([name])[:, 0], name
+        if name in chains.process_variances + chains.measurement_variances:
+            draws, label = _log10(draws), f"log10 {name}"
+        span = limits(bulk(draws))
+        counts, edges = np.histogram(draws[np.isfinite(draws)], _BINS, span)
+        steps = {
+            "x": edges.repeat(2)[1:-1],
+            "lower": np.zeros(2 * _BINS),
+            "upper": counts.repeat(2),
+        }
+        layers = [Layer("band", steps, colour=BAYES_COLOUR, alpha=0.55)]
+        y = Axis("", (0, 1.05 * max(counts.max(), 1)), ticks=[(0, "")])
+        charts.append(Chart("marginal", shortened(label), Axis("", span), y, layers, height=130))
+    note = f"Histograms of the first {len(charts)} of {len(chains.names):,} parameters."
+    columns = 3 if len(charts) in (5, 6, 9) else 4
+    return Section(charts, note * (len(charts) < len(chains.names)), table, columns)
+
+
 def chain_section(chains: Chains, truths: Mapping[str, float], most: int = 2000) -> Section:
     """Each parameter's trace, with at most `most` draws over all chains, and a table."""
     table = parameter_table(chains, truths)
@@ -161,7 +187,9 @@ def chain_section(chains: Chains, truths: Mapping[str, float], most: int = 2000)
         if np.isfinite(truth):
             level = {"x": np.array(x.limits), "y": np.full(2, truth)}
             layers.append(Layer("line", level, colour="black", dash="dashed"))
-        title = f"{label}: R-hat {chains.r_hat[index]:.3f}, ESS {chains.ess_bulk[index]:.0f}"
+        title = (
+            f"{shortened(label)}: R-hat {chains.r_hat[index]:.3f}, ESS {chains.ess_bulk[index]:.0f}"
+        )
         y = Axis("", limits(np.r_[values.ravel(), truth]))
         charts.append(Chart("trace", title, x, y, layers, height=135))
     notes = ["Values against kept draws, with a colour for each chain."]

@@ -70,7 +70,7 @@ def _paths(close_up: CloseUp, ranked: Ranking, most: int) -> Section:
                 most=most,
             )
             charts.append(_tidied(chart, ranked))
-    note = "Lines join the sample times. Click a legend entry to show or hide it."
+    note = "Lines join evenly spaced times. Click a legend entry to show or hide it."
     if len(close_up.channels) > _MOST_CHANNELS:
         note += f" The first {_MOST_CHANNELS} of {len(close_up.channels)} channels."
     rows = [[method, *errors.tolist()] for method, errors in close_up.mse.items()]

@@ -46,7 +46,7 @@ def figures(subject: Subject) -> Iterator[tuple[str, Figure]]:
             axes.set_facecolor("0.82")
             shown = np.clip(values, low, high)
             look = {"cmap": palette, "vmin": low, "vmax": high, "rasterized": True}
-            mesh = axes.pcolormesh(list(points), close_up.sample_times, shown, **look)
+            mesh = axes.pcolormesh(list(points), close_up.times[0], shown, **look)
             bar = figure.colorbar(mesh, cax=axes.inset_axes((1.03, 0, 0.05, 1)), format="%.3g")
             bar.ax.tick_params(labelsize=8)
             axes.set_title(f"{name}, {title}", size=10, y=1.0, parse_math=False)

@@ -36,7 +36,7 @@ def _draw(
 ) -> Figure:
     close_up = subject.close_up
     channels, truth = close_up.channels[:_MOST_CHANNELS], close_up.truth
-    note = "Lines join the sample times." * (truth is not None)
+    note = "Lines join evenly spaced times." * (truth is not None)
     if len(channels) < len(close_up.channels):
         note += f" The first {len(channels)} of {len(close_up.channels)} channels."
     windows = WINDOWS if truth is not None else WINDOWS[:1]
@@ -51,8 +51,8 @@ def _draw(
         low, high = _range(close_up, paths, row)
         if column == 0:
             size = 4.5 if len(times) <= 100 else 2.5
-            dots = axes.plot(times, close_up.y[:, row], "o", ms=size, mew=0, c="0.25", zorder=2.5)
-            legend["data"] = dots[0]
+            data = close_up.sample_times, close_up.y[:, row]
+            legend["data"] = axes.plot(*data, "o", ms=size, mew=0, c="0.25", zorder=2.5)[0]
         if truth is not None:
             legend["truth"] = axes.plot(times, truth[here], c="0.65", lw=4, zorder=1.8)[0]
         if samples is not None:

@@ -1,0 +1,37 @@
+"""What a `Fit` offers in a notebook: a summary, and its posterior for ArviZ."""
+
+from html import escape
+
+import xarray as xr
+
+from sweeps.explorer.tables import Table
+from sweeps.explorer.views import fit as views
+from sweeps.explorer.views.runs import error_table
+from sweeps.fitting.result import Fit
+
+
+def to_arviz(fit: Fit) -> xr.DataTree:
+    theta = fit["posterior/theta"]
+    # A name may hold a unit such as m/s, and a tree would read that as a path.
+    values = {
+        str(name).replace("/", "\N{DIVISION SLASH}"): theta.isel(parameter=k, drop=True)
+        for k, name in enumerate(theta["parameter"].values)
+    }
+    groups = {
+        "posterior": xr.Dataset(values),
+        "sample_stats": xr.Dataset({"lp": fit["sample_stats/lp"]}),
+        "observed_data": fit.tree["observed_data"].to_dataset(),
+    }
+    return xr.DataTree.from_dict(groups)
+
+
+def summary_html(fit: Fit) -> str:
+    tables: list[Table] = [views.parameter_table(fit)]
+    if fit.modes is not None:
+        tables.append(views.mode_table(fit))
+    if fit.held_out is not None:
+        tables.append(error_table(fit))
+    parts = [f"<p><b>Fit</b> {escape(views.description(fit))} {views.verdict(fit)}</p>"]
+    parts += [f"<p><b>Warning: {escape(text)}</b></p>" for text in fit.warnings]
+    parts += [table.html() for table in tables] + [f"<p>{escape(' '.join(fit.notes))}</p>"]
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
