@@ -152,7 +152,7 @@ def objective_landscapes(sweep: sweeps.Sweep) -> None:
             true, off = (planes.sel(first=1, second=s, method="nearest") for s in (-9.81, -12))
             rise = float((off - true).median())
             print(
-                f"{objective}, n = {n}: {np.median(inside)} minima; rise at theta2 = -12: {rise:.1f}"
+                f"{objective}, n = {n}: {np.median(inside)} minima; rise at -12: {rise:.1f}"
             )
 
 

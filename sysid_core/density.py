@@ -15,13 +15,14 @@ from sysid_core.errors import ModelError
 from sysid_core.filters.likelihood import filter_log_likelihood
 from sysid_core.filters.limits import deterministic_log_likelihood, noiseless_log_likelihood
 from sysid_core.kernel import Kernel, Rows, scan, where
+from sysid_core.kernel.pace import Pace
 from sysid_core.model import Model
 from sysid_core.records import LaneData, Records, Timing
 
 LaneDensity = Callable[[np.ndarray, Any], Any]
 """The log density of one lane, from a position and that lane's data."""
 
-_FULL_GROUP = 16
+FULL_GROUP = 16
 
 
 class Target(Enum):
@@ -58,6 +59,7 @@ class Density:
 
     def __init__(self, function: LaneDensity, compiled: bool = True) -> None:
         self.function, self.compiled = function, compiled
+        self.pace = Pace()
         self._kernels: dict[Any, Kernel] = {}
 
     def kernel(self, build: Callable[..., Any], *options: Any) -> Kernel:
@@ -72,7 +74,7 @@ class Density:
         """At points (len(records), count, parameters); the result has the first two axes."""
         count, size = points.shape[1:]
         # With few records, one record's points are spread over several lanes.
-        lanes_each = min(count, math.ceil(_FULL_GROUP / len(records))) if self.compiled else 1
+        lanes_each = min(count, math.ceil(FULL_GROUP / len(records))) if self.compiled else 1
         padding = points[:, : -count % lanes_each]
         rows = np.concatenate([points, padding], axis=1).reshape(
             len(records) * lanes_each, -1, size

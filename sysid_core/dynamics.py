@@ -25,6 +25,7 @@ class Transform(NamedTuple):
     apply: Callable[[np.ndarray, Any, Any], np.ndarray]
     noise: np.ndarray
     matrix: np.ndarray | None = None
+    leading: int = 0  # If the matrix just picks this many first entries, BLAS can skip it.
 
     def at(self, x: np.ndarray, u: Any, t: Any) -> np.ndarray:
         return self.apply(x[:, None], u, t)[:, 0]

@@ -14,9 +14,14 @@ def _lower(size: int) -> np.ndarray:
     return np.tri(size, dtype=bool)
 
 
-def mirror(matrix: np.ndarray) -> np.ndarray:
-    """The symmetric matrix with this lower triangle. A kernel never computes the upper one."""
+def symmetric(matrix: np.ndarray) -> np.ndarray:
+    """The symmetric matrix with this lower triangle."""
     return np.where(_lower(len(matrix)), matrix, matrix.T)
+
+
+def mirror(matrix: np.ndarray) -> np.ndarray:
+    """Say that a matrix is symmetric, so that a kernel never computes its upper triangle."""
+    return symmetric(matrix) if matrix.dtype == object else matrix
 
 
 def lower_triangle(matrix: np.ndarray) -> np.ndarray:
@@ -27,7 +32,7 @@ def as_covariance(variance: Any, size: int) -> np.ndarray:
     """A covariance matrix from one variance, one per entry, or the matrix itself."""
     variance = as_array(variance)
     if variance.ndim == 2:
-        return mirror(variance)
+        return symmetric(variance)
     return as_array(np.diag(np.broadcast_to(variance, size)))
 
 

@@ -171,7 +171,8 @@ class Model:
             readings = readings + p[OFFSET][:, None] if self.offset else readings
             return np.log(readings) if self.log_scale else readings
 
-        return Transform(apply, covariance, None if self.log_scale else plain.matrix)
+        leading = size if list(self.measured_states or ()) == list(self.states[:size]) else 0
+        return Transform(apply, covariance, None if self.log_scale else plain.matrix, leading)
 
     def stepper(
         self, p: Values, spacing: Any, timing: Timing

@@ -18,6 +18,7 @@ from sysid_core.records import Records
 # Much process noise makes the objective smooth; little finds the other mode, if there is one.
 _MOSTLY_PROCESS, _MOSTLY_MEASUREMENT = (1.0, 0.01), (0.05, 0.5)
 _SHORTEST_PREFIX = 8
+_ROUGHLY = 0.02  # A sampler, or a last climb, takes it from there.
 
 
 def find_mode(
@@ -42,7 +43,7 @@ def find_mode(
         random_starts = 2 if rugged else 0
     if is_zero(model.process_noise):
         guesses[0] = _start_from_relaxed(model, records, generators, guesses[1])
-    climbs = [climb(model, records, np.stack(guesses, axis=1), target)]
+    climbs = [climb(model, records, np.stack(guesses, axis=1), target, tolerance=_ROUGHLY)]
 
     if rugged or random_starts:
         size = len(model.space)
@@ -50,9 +51,11 @@ def find_mode(
         kicks[:, 0] = 0
         starts = guesses[1][:, None] + 0.5 * widths(model, records)[:, None] * kicks
         for length in _prefixes(model, records):
-            found = climb(model, records.head(length), starts, target, tolerance=0.1, max_rounds=30)
+            found = climb(
+                model, records.head(length), starts, target, tolerance=_ROUGHLY, max_rounds=30
+            )
             starts = found.position
-        climbs.append(climb(model, records, starts, target))
+        climbs.append(climb(model, records, starts, target, tolerance=_ROUGHLY))
 
     found = map_leaves(lambda *parts: np.concatenate(parts, axis=1), *climbs)
     best = np.arange(len(records)), np.argmax(found.value, axis=1)

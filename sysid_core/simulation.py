@@ -34,10 +34,11 @@ def simulate(
     process noise, which is left out without them; `interval` is as in `Records`.
     An unstable run holds inf or NaN.
     """
-    times = np.atleast_2d(times)
-    lanes = max(len(times), 1 if inputs is None or np.ndim(inputs) == 2 else len(inputs))
-    nothing = np.broadcast_to(np.nan, (lanes, times.shape[1], len(model.channel_names)))
-    records = Records(nothing, times, initial_time, inputs, interval=interval)
+    times, channels = np.atleast_2d(times).astype(float), len(model.channel_names)
+    if inputs is None and len(times) == 1:
+        records = _shared_schedule(times.tobytes(), channels, initial_time, interval)
+    else:
+        records = _schedule(times, channels, initial_time, interval, inputs)
     check_records(model, records)
     # Shocks need a Cholesky factor, which is too much code for a large state.
     compiled = compiled and (shocks is None or not is_large(model))
@@ -47,6 +48,24 @@ def simulate(
         None if initial_state is None else np.atleast_2d(initial_state).astype(float),
         None if shocks is None else Rows(shocks),
     )
+
+
+def _schedule(
+    times: np.ndarray,
+    channels: int,
+    initial_time: float | None,
+    interval: float | None,
+    inputs: np.ndarray | None = None,
+) -> Records:
+    lanes = max(len(times), 1 if inputs is None or np.ndim(inputs) == 2 else len(inputs))
+    nothing = np.broadcast_to(np.nan, (lanes, times.shape[1], channels))
+    return Records(nothing, times, initial_time, inputs, interval=interval)
+
+
+@functools.lru_cache(maxsize=4)
+def _shared_schedule(times: bytes, *rest: Any) -> Records:
+    """A sweep rolls out over the same times again and again."""
+    return _schedule(np.frombuffer(times)[None], *rest)
 
 
 @functools.lru_cache(maxsize=64)

@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from sweeps import experiment
 from sweeps.errors import SweepError
+from sweeps.execution.allocator import keep_freed_memory
 from sweeps.execution.compatibility import check_this_worker
 from sweeps.experiment.model_files import Sources, sources_in_use, using
 from sweeps.experiment.spreading import spreads_evaluations
@@ -47,6 +48,7 @@ class Outcome(NamedTuple):
 
 def run_block(job: Job, block: Block) -> Outcome:
     check_this_worker(job.versions)
+    keep_freed_memory()
     with threadpool_limits(1), using(job.sources):
         result = compute(job.study, block.cell, block.realizations)
     written = _try_to_write(job.writer, block, result)

@@ -4,12 +4,14 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import blas, lapack
 
-from sysid_core.kernel import split_exponent, where
+from sysid_core.kernel import is_tracing, split_exponent, where
 from sysid_core.matrices import mirror
 
 # Two innovation variances in this range, and a mantissa, multiply without leaving a double's.
 _SMALLEST_VARIANCE, _LARGEST_VARIANCE = 1e-150, 1e150
+_FEW_CHANNELS = 2
 
 
 class Gaussian(NamedTuple):
@@ -50,6 +52,8 @@ def condition(
     The joint Gaussian of (measurements, state) loses its first entry on each pass, so the
     measurement noise may be correlated.
     """
+    if len(values) > _FEW_CHANNELS and len(state.mean) and not is_tracing():
+        return _condition_jointly(state, expected, values, evidence)
     mean = np.concatenate([expected.mean, state.mean])
     joint = np.concatenate(
         [
@@ -76,3 +80,25 @@ def condition(
             mantissa, power = split_exponent(mantissa)
             exponent = exponent + power
     return Gaussian(mean, joint), Evidence(squares, mantissa, exponent, measurements)
+
+
+def _condition_jointly(
+    state: Gaussian, expected: Moments, values: np.ndarray, evidence: Evidence
+) -> tuple[Gaussian, Evidence]:
+    """The same update by LAPACK, which on floats beats a pass per measurement."""
+    residual, covariance, cross = values - expected.mean, expected.covariance, expected.cross
+    if not (seen := values == values).all():
+        residual, covariance, cross = residual[seen], covariance[np.ix_(seen, seen)], cross[seen]
+    if not len(residual):
+        return state, evidence
+    # The transposes are in the order that Fortran wants, so nothing is rearranged.
+    factor, failed = lapack.dpotrf(covariance.T, lower=True, clean=False)
+    white = blas.dtrsv(factor, residual, lower=True)
+    gain = blas.dtrsm(1.0, factor, cross.T, side=True, lower=True, trans_a=True)
+    remaining = blas.dgemm(-1.0, gain, gain, 1.0, state.covariance.T, trans_b=True).T
+    squares = math.nan if failed else evidence.squares + white @ white
+    exponent = evidence.exponent + 2 * np.log2(factor.diagonal()).sum()
+    revised = Gaussian(state.mean + gain @ white, remaining)
+    return revised, Evidence(
+        squares, evidence.mantissa, exponent, evidence.measurements + len(white)
+    )

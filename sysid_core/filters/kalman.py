@@ -9,5 +9,8 @@ from sysid_core.matrices import mirror
 
 def linear_moments(state: Gaussian, f: Transform, u: Any, t: Any) -> Moments:
     assert f.matrix is not None
+    if f.leading:
+        cross = state.covariance[: f.leading]
+        return Moments(f.at(state.mean, u, t), mirror(f.noise + cross[:, : f.leading]), cross)
     cross = f.matrix @ state.covariance
     return Moments(f.at(state.mean, u, t), mirror(f.noise + cross @ f.matrix.T), cross)

@@ -11,7 +11,7 @@ from sysid_core.filters.kalman import linear_moments
 from sysid_core.filters.large import with_compiled_dynamics
 from sysid_core.filters.start import initial_belief
 from sysid_core.kernel import scan, where
-from sysid_core.matrices import mirror
+from sysid_core.matrices import symmetric
 from sysid_core.model import Model
 from sysid_core.records import LaneData, Row, Timing
 
@@ -42,7 +42,7 @@ def run_filter(
         state, evidence = carried
         if row.restart is not None:
             state = where(row.restart, initial_belief(model, p, row.first, data.reach), state)
-        covariance = mirror(state.covariance)
+        covariance = symmetric(state.covariance)
         predicted = step(predict, Moments(state.mean, covariance, covariance), row)
         state = Gaussian(*predicted[:2])
         expected = moments_of(model, state, sensor, row.input, row.time)

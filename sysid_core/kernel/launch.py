@@ -1,7 +1,6 @@
 """Launch a lane function on a batch, compiled or on floats."""
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,13 +11,13 @@ from sysid_core.kernel.assembly import write_assembly
 from sysid_core.kernel.compiler import load_function
 from sysid_core.kernel.control import load, store
 from sysid_core.kernel.graph import Count, Graph, Node, Scope, Table, tracing
+from sysid_core.kernel.pace import Pace
 from sysid_core.kernel.random import FloatRandom, Streams, TracedRandom
 from sysid_core.kernel.symbols import as_array
 from sysid_core.kernel.trees import leaves, map_leaves
 
 # A short loop body waits on its own results; twice the lanes fill those gaps.
 _SHORT_LOOP_OPERATIONS = 250
-_SECONDS_PER_CALL = 0.1
 
 
 @dataclass(frozen=True)
@@ -181,18 +180,10 @@ def _launch(program: _Program, arguments: list[Any], lanes: int) -> Any:
         dtype=np.uint64,
     )
     lengths = np.array(counts, dtype=np.int64)
-    in_pieces(groups, lambda a, b: program.run(table.ctypes.data, lengths.ctypes.data, a, b))
+    Pace().in_pieces(
+        groups, 1, lambda a, b: program.run(table.ctypes.data, lengths.ctypes.data, a, b)
+    )
     for index, leaf in enumerate(inputs):
         if isinstance(leaf, Streams):
             leaf.words[:] = buffers[index][:, :lanes].T
     return results
-
-
-def in_pieces(total: int, work: Callable[[int, int], Any]) -> None:
-    """Call `work(first, last)` over range(total), in pieces short enough to let Ctrl-C through."""
-    done, size = 0, 1
-    while done < total:
-        started, last = time.perf_counter(), min(total, done + size)
-        work(done, last)
-        seconds = max(time.perf_counter() - started, 1e-7)
-        done, size = last, max(1, int(size * _SECONDS_PER_CALL / seconds))

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sysid_core.density import Density, LaneDensity
+from sysid_core.density import FULL_GROUP, Density, LaneDensity
 from sysid_core.kernel import Random, Streams, repeat, scan
-from sysid_core.kernel.launch import in_pieces
+from sysid_core.kernel.trees import map_leaves
 
 
 class Chain(NamedTuple):
@@ -40,9 +40,15 @@ def advance(
         kept.append(piece)
         accepted[:] += counts
 
-    in_pieces(draws, run)
-    joined = Chain(*(np.concatenate(fields, axis=1) for fields in zip(*kept, strict=True)))
-    return Chain(*map(np.ascontiguousarray, joined)), accepted / (draws * thin)
+    rows = 1 if data is None else data.rows.value.array.shape[1]
+    density.pace.in_pieces(draws, thin * rows * max(len(accepted), FULL_GROUP), run)
+    return map_leaves(_joined, *kept), accepted / (draws * thin)
+
+
+def _joined(*pieces: np.ndarray) -> np.ndarray:
+    lanes, _, *rest = pieces[0].shape
+    joined = np.empty((lanes, sum(piece.shape[1] for piece in pieces), *rest))
+    return np.concatenate(pieces, axis=1, out=joined)
 
 
 def _run(

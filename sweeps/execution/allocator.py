@@ -1,0 +1,17 @@
+"""Let a worker keep its freed memory for the next block."""
+
+import contextlib
+import ctypes
+import functools
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # glibc's numbers for these settings.
+_KEPT_BYTES, _LARGEST_REUSED_ARRAY = 128 << 20, 32 << 20
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """Dask has glibc return every freed array, and fetching them anew is a third of a block."""
+    with contextlib.suppress(OSError, AttributeError, TypeError):  # Other C libraries need nothing.
+        set_option = ctypes.CDLL(None).mallopt
+        set_option(_TRIM_THRESHOLD, _KEPT_BYTES)
+        set_option(_MMAP_THRESHOLD, _LARGEST_REUSED_ARRAY)
