@@ -6,6 +6,7 @@ import numpy as np
 
 from sweeps.closeup.realization import CloseUp
 from sweeps.closeup.truth import true_matrix
+from sweeps.experiment.modal import snapshots_of
 from sysid_core import spectrum
 from sysid_core.baselines import dmd, total_dmd
 from sysid_core.estimators import continuous_eigenvalues, sorted_eigenvalues
@@ -30,13 +31,17 @@ def spectra(close_up: CloseUp) -> Spectra | None:
     def rates(matrix: np.ndarray) -> np.ndarray:
         return continuous_eigenvalues(sorted_eigenvalues(matrix), spacing)
 
+    # Other data are interpolated or delayed first, which takes the system.
+    is_plain = not condition.study.system.jitter and condition.study.system.observed == "all"
     estimates, draws = {}, None
     if (mode := close_up.theta_map) is not None and spectrum.is_linear(condition.model):
         estimates["bayes_theta_map"] = spectrum.eigenvalues(condition.model, mode, spacing)
         if (theta := close_up.draws()) is not None:
             draws = spectrum.eigenvalues(condition.model, theta, spacing)
     for name, fit in _MATRIX_BASELINES.items():
-        if name in close_up.mse:
+        if name in close_up.mse and close_up.has_system:
+            estimates[name] = rates(fit(snapshots_of(condition, close_up.records))[0])
+        elif name in close_up.mse and is_plain:
             estimates[name] = rates(fit(close_up.y))
     if not estimates:
         return None

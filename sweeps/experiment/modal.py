@@ -34,7 +34,7 @@ def matrix_paths(
 ) -> np.ndarray:
     """Iterate the fitted matrix from the true start or, failing that, the first whole snapshot."""
     delays, channels = _delays(condition), records.values.shape[2]
-    snapshots = delay_embed(_evenly_spaced(condition, records), delays)
+    snapshots = snapshots_of(condition, records)
     matrices, path = fit(snapshots), []
     with np.errstate(all="ignore"):
         for number, leg in enumerate(condition.legs):
@@ -47,6 +47,11 @@ def matrix_paths(
                 state = np.where(k > first[:, None], (matrices @ state[..., None])[..., 0], state)
                 path.append(state[:, :channels])
     return np.stack(path, axis=1)
+
+
+def snapshots_of(condition: Condition, records: Records) -> np.ndarray:
+    """What DMD and total DMD are fitted to."""
+    return delay_embed(_evenly_spaced(condition, records), _delays(condition))
 
 
 def optimized_paths(condition: Condition, records: Records, _: Sequence[int]) -> np.ndarray:
