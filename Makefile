@@ -3,13 +3,14 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: help demo test test-slow lint constraints
+.PHONY: help demo test test-slow lint bench constraints
 
 help:
 	@echo "make demo         run the quickstart study and write its figures and report into results/"
 	@echo "make test         run the tests, except the slow ones"
 	@echo "make test-slow    run the slow tests"
 	@echo "make lint         check style, formatting and types"
+	@echo "make bench        measure speed against other libraries; BENCH=--help lists the options"
 	@echo "make constraints  pin the newest dependencies in constraints.txt (needs uv)"
 
 # A second run finds its realizations in the store and only writes the figures and the report again.
@@ -30,8 +31,13 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# The peers get an environment of their own, which keeps JAX out of the usual one.
+bench:
+	@$(MAKE) --no-print-directory --silent VENV=.venv-bench .venv-bench/.installed-bench
+	.venv-bench/bin/python -m benchmarks.peers $(BENCH)
+
 constraints:
-	uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 --upgrade \
+	uv pip compile pyproject.toml --extra test --extra lint --universal --python-version 3.11 --upgrade \
 		--no-annotate --quiet --custom-compile-command "make constraints" -o constraints.txt
 
 # pip comes last in a new environment, so a half-made one is made again.
@@ -46,3 +52,7 @@ $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/pip
 $(VENV)/.installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) ".[test,lint]"
 	@touch $(VENV)/.installed $@
+
+$(VENV)/.installed-bench: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) ".[bench]"
+	@touch $@

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from sysid_core import Map, Model, Records, flops, log_likelihood
 from sysid_core.baselines import dmd
-from sysid_core.baselines.sindy import library, sequential_thresholding
+from sysid_core.baselines.sparse import library, sequential_thresholding
 from sysid_core.models.linear import linear
 
 SAMPLES, STATES = (100, 400, 1600), (2, 3, 4, 6)

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 import sweeps
 from sweeps.experiment.condition import Condition
 from sweeps.experiment.sindy import fit_sindy, roll_out_sindy
-from sysid_core.baselines.sindy import SindySettings, candidates
+from sysid_core.baselines.sparse import SindySettings, candidates
 from sysid_core.estimators import mean_squared_error
 
 CASES = ((2000, 0.001), (200, 0.25))

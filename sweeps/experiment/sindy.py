@@ -6,7 +6,7 @@ import numpy as np
 
 from sweeps.experiment.condition import Condition
 from sysid_core import Model, Records, simulate
-from sysid_core.baselines.sindy import SindySettings, sindy, sindy_model
+from sysid_core.baselines.sparse import SindySettings, sindy, sindy_model
 
 # The roll-out's step is this fine, so that the solver adds nothing to SINDy's error.
 _STEPS_PER_SAMPLE, _STEPS_PER_WINDOW = 4, 2000

@@ -12,8 +12,8 @@ from sweeps.fitting.problem import Problem, fewest_values
 from sweeps.fitting.settings import FitSettings
 from sysid_core import ODE, Model, ModelError, Records, sample_posterior, simulate, spectrum
 from sysid_core.baselines import delay_embed, dmd, optimized, total_dmd, trajectory_fit
-from sysid_core.baselines.dmd import dmd_with_control
-from sysid_core.baselines.sindy import SindySettings, sindy, sindy_model
+from sysid_core.baselines.modal import dmd_with_control
+from sysid_core.baselines.sparse import SindySettings, sindy, sindy_model
 from sysid_core.smoothing import forecast, spread_draws
 
 _LONGEST = 200  # Held-out samples of a run. Further ahead, every forecast is the mean.

@@ -1,6 +1,15 @@
 """The methods that the Bayesian estimates are compared with."""
 
-from sysid_core.baselines.dmd import delay_embed, dmd, total_dmd
+from sysid_core.baselines.modal import delay_embed, dmd, total_dmd
+from sysid_core.baselines.sparse import SindySettings, sindy, sindy_model
 from sysid_core.baselines.trajectory import trajectory_fit
 
-__all__ = ["delay_embed", "dmd", "total_dmd", "trajectory_fit"]
+__all__ = [
+    "SindySettings",
+    "delay_embed",
+    "dmd",
+    "sindy",
+    "sindy_model",
+    "total_dmd",
+    "trajectory_fit",
+]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sysid_core.baselines.dmd import total_dmd
+from sysid_core.baselines.modal import total_dmd
 
 
 class Exponentials(NamedTuple):

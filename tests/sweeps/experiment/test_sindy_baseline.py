@@ -5,7 +5,7 @@ import sweeps
 from sweeps.experiment import compute_block, describe
 from sweeps.experiment.condition import Condition
 from sweeps.experiment.sindy import fit_sindy, roll_out_sindy
-from sysid_core.baselines.sindy import library
+from sysid_core.baselines.sparse import library
 
 CELL = {"n": 200, "sigma": 0.25}
 

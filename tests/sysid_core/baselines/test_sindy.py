@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from sklearn.linear_model import Lasso
 
 from sysid_core import ModelError, Records, log_likelihood
-from sysid_core.baselines.sindy import (
+from sysid_core.baselines.sparse import (
     SindySettings,
     candidates,
     library,
@@ -56,7 +56,7 @@ def test_automatic_settings_find_the_system_despite_gaps_and_uneven_times():
 
 def test_the_choice_finds_the_true_system_among_near_and_diverging_ones(monkeypatch):
     rivals = [-TRUE, 0 * TRUE, 0.97 * TRUE, TRUE, 1.03 * TRUE]
-    monkeypatch.setattr("sysid_core.baselines.sindy.candidates", lambda *_: rivals)
+    monkeypatch.setattr("sysid_core.baselines.sparse.candidates", lambda *_: rivals)
     np.testing.assert_array_equal(sindy(Records(van_der_pol(TIMES, 0.5), TIMES))[0], TRUE)
 
 

@@ -1,0 +1,25 @@
+"""Programs depend on these names. Add to the lists; never take away."""
+
+import importlib
+
+import pytest
+
+PUBLIC = {
+    "sweeps": "Fit Status Study Sweep SweepError cancel estimate explore fit init list_studies "
+    "load_study open plot report run status",
+    "sweeps.closeup": "Chains Choice CloseUp Ranking Spectra StatePaths choices long_runs rank "
+    "spectra state_paths",
+    "sysid_core": "ODE Flat HalfCauchy HalfNormal Laplace LinearMap LinearODE LogNormal Map Model "
+    "ModelError Normal Parameter Posterior Records SamplerSettings Uniform Unscented eigenvalues "
+    "log_likelihood maximum_likelihood sample_posterior simulate",
+    "sysid_core.models": "MODELS linear linear_ode polynomial",
+    "sysid_core.baselines": "SindySettings delay_embed dmd sindy sindy_model total_dmd "
+    "trajectory_fit",
+}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_public_names_are_those_promised(name):
+    module = importlib.import_module(name)
+    assert sorted(module.__all__) == sorted(PUBLIC[name].split())
+    assert all(hasattr(module, public) for public in module.__all__)
