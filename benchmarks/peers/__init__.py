@@ -1,0 +1,1 @@
+"""Our speed beside the fastest peers', measured in one run. Run it with `make bench`."""

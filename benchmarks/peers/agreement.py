@@ -1,0 +1,43 @@
+"""Whether a peer's answer is ours. Each check raises, or says how close the two were."""
+
+import numpy as np
+from scipy.special import chdtri
+
+from benchmarks.peers.table import DisagreementError
+from sysid_core.diagnostics import diagnose
+
+# dynamax adds 1e-9 to a variance before solving, and statsmodels stops updating a covariance
+# that has settled. Leaving out one sample or one term moves a log density by about 1.
+LOG_DENSITY_TOLERANCE = 1e-3
+LARGEST_Z, FALSE_ALARM_RATE = 5.0, 1e-4
+
+
+def same_log_densities(peer: str, ours: np.ndarray, theirs: np.ndarray) -> str:
+    gap = np.abs(ours - theirs).max()
+    if not gap <= LOG_DENSITY_TOLERANCE:
+        raise DisagreementError(
+            f"log densities of {peer} differ by {gap:.1e}; the limit is {LOG_DENSITY_TOLERANCE:g}"
+        )
+    return f"log densities agree to {gap:.0e}"
+
+
+def bulk_ess(draws: np.ndarray) -> np.ndarray:
+    """(..., parameter), from draws (..., chain, draw, parameter)."""
+    return diagnose(np.moveaxis(draws, -1, -3))[1]
+
+
+def same_means(peer: str, ours: np.ndarray, theirs: np.ndarray) -> str:
+    """Compare draws (posterior, chain, draw, parameter), in Monte Carlo standard errors."""
+    pooled = (-3, -2)
+    error = ours.std(axis=pooled) * np.sqrt(1 / bulk_ess(ours) + 1 / bulk_ess(theirs))
+    z = np.abs(ours.mean(axis=pooled) - theirs.mean(axis=pooled)) / error
+    largest, rms = z.max(), np.sqrt(np.mean(z**2))
+    # A posterior's means may all err together, so each posterior is one degree of freedom.
+    rms_limit = np.sqrt(chdtri(len(z), FALSE_ALARM_RATE) / len(z))
+    found = f"by at most {largest:.1f} standard errors (root mean square {rms:.1f})"
+    if not (largest <= LARGEST_Z and rms <= rms_limit):
+        raise DisagreementError(
+            f"posterior means of {peer} differ {found}; the limits are {LARGEST_Z:g} and "
+            f"{rms_limit:.1f}"
+        )
+    return f"{z.size} means differ {found}"

@@ -1,0 +1,114 @@
+"""The time of one likelihood, with each side in the quickest of its set-ups."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.peers import problems, with_dynamax, with_statsmodels
+from benchmarks.peers.agreement import same_log_densities
+from benchmarks.peers.problems import Problem
+from benchmarks.peers.table import DisagreementError, Row, Seconds, Size, duration, speed_row
+from benchmarks.peers.timing import steady
+from sysid_core import log_likelihood
+
+# The batch sizes to try for each number of states: ours, then dynamax's.
+_BATCHES = {
+    2: ((4096, 16384, 65536), (64, 256, 1024, 4096)),
+    3: ((256, 4096), (16, 64, 256, 1024)),
+    4: ((1024, 8192), (64, 512)),
+    8: ((256, 2048), (16, 128)),
+    16: ((64, 512), (8, 64)),
+    64: ((4, 16), (1, 8)),
+}
+
+
+class SetUp(NamedTuple):
+    name: str
+    evaluate: Callable[[np.ndarray], np.ndarray]
+    batch: int
+
+
+class Best(NamedTuple):
+    seconds: Seconds  # Of one likelihood.
+    note: str
+
+
+def kalman(size: Size) -> Iterator[Row]:
+    problem, work = problems.pendulum(), "Kalman likelihood, d = 2, n = 40"
+    yield _row(work, problem, 150, size, {"dynamax `jit(vmap)`": _dynamax(problem, size)})
+    yield _row(work, problem, 1000, size, {"statsmodels, Cython filter": _statsmodels(problem)})
+    public = _statsmodels(problem, with_statsmodels.public)
+    yield _row(work, problem, None, size, {"statsmodels, public `loglike`": public})
+
+
+def ukf(size: Size) -> Iterator[Row]:
+    problem = problems.lorenz()
+    peer = {"dynamax `jit(vmap)`": _dynamax(problem, size, with_dynamax.lorenz)}
+    yield _row("UKF likelihood, Lorenz, n = 100", problem, 25, size, peer)
+
+
+def states(size: Size) -> Iterator[Row]:
+    for d in (4, 64) if size is Size.SMOKE else (4, 8, 16, 64):
+        problem = problems.dense(d)
+        peers = {"dynamax": _dynamax(problem, size), "statsmodels": _statsmodels(problem)}
+        yield _row(f"Kalman likelihood, d = {d}, n = 40", problem, 1, size, peers)
+
+
+def our_best(problem: Problem, seconds: float = 0.3) -> Best:
+    evaluate = partial(log_likelihood, problem.model, problem.records)
+    batches = _BATCHES[len(problem.start)][0]
+    return _quickest(problem, [SetUp(f"batches of {b:,}", evaluate, b) for b in batches], seconds)
+
+
+def _dynamax(
+    problem: Problem, size: Size, likelihood: with_dynamax.Likelihood = with_dynamax.kalman
+) -> list[SetUp]:
+    evaluate = with_dynamax.batched(likelihood, problem.start, problem.records.values[0])
+    batches = _BATCHES[len(problem.start)][1][: 1 if size is Size.SMOKE else None]
+    return [SetUp(f"batches of {batch:,}", evaluate, batch) for batch in batches]
+
+
+def _statsmodels(
+    problem: Problem, make: Callable[..., with_statsmodels.Likelihood] = with_statsmodels.low_level
+) -> list[SetUp]:
+    def set_up(method: str) -> SetUp:
+        likelihood = make(problem.start, problem.records.values[0], method)
+        return SetUp(f"{method} filter", lambda x: np.array(list(map(likelihood, x))), 8)
+
+    return [set_up(method) for method in with_statsmodels.FILTERS]
+
+
+def _row(
+    work: str, problem: Problem, target: float | None, size: Size, peers: dict[str, list[SetUp]]
+) -> Row:
+    """Against the fastest of the peers."""
+    try:
+        agreement = {peer: _agreement(problem, peer, set_ups) for peer, set_ups in peers.items()}
+    except DisagreementError as error:
+        return Row.refused(work, " and ".join(peers), error)
+    seconds = 0.02 if size is Size.SMOKE else 0.3
+    ours = our_best(problem, seconds)
+    theirs = {peer: _quickest(problem, set_ups, seconds) for peer, set_ups in peers.items()}
+    notes = [
+        f"{peer} {duration(best.seconds.cpu)} ({best.note}), {agreement[peer]}"
+        for peer, best in theirs.items()
+    ]
+    fastest = min(theirs, key=theirs.__getitem__)
+    note = "; ".join([f"ours in {ours.note}", *notes])
+    return speed_row(work, fastest, ours.seconds, theirs[fastest].seconds, target, note)
+
+
+def _agreement(problem: Problem, peer: str, set_ups: Sequence[SetUp]) -> str:
+    thetas = [problem.thetas(set_up.batch) for set_up in set_ups]
+    ours = log_likelihood(problem.model, problem.records, np.concatenate(thetas))
+    theirs = [set_up.evaluate(x) for set_up, x in zip(set_ups, thetas, strict=True)]
+    return same_log_densities(peer, ours, np.concatenate(theirs))
+
+
+def _quickest(problem: Problem, set_ups: Sequence[SetUp], seconds: float) -> Best:
+    return min(
+        Best(steady(partial(evaluate, problem.thetas(batch)), seconds).per(batch), name)
+        for name, evaluate, batch in set_ups
+    )

@@ -1,0 +1,75 @@
+"""CPU and wall time of a call, and of a process tree."""
+
+import contextlib
+import os
+import resource
+import statistics
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import psutil
+
+from benchmarks.peers.table import Seconds
+
+Result = TypeVar("Result")
+
+_ROUNDS = 5
+_POLL_SECONDS = 1.0
+
+
+def timed(work: Callable[[], Result]) -> tuple[Result, Seconds]:
+    cpu, wall = time.process_time(), time.perf_counter()
+    result = work()
+    return result, Seconds(time.process_time() - cpu, time.perf_counter() - wall)
+
+
+def steady(work: Callable[[], object], seconds: float = 0.3) -> Seconds:
+    """One call's time: the median of five rounds, after a call that warms up."""
+    work()
+    rounds = []
+    for _ in range(_ROUNDS):
+        calls, cpu, wall = 0, time.process_time(), time.perf_counter()
+        while not calls or time.perf_counter() - wall < seconds / _ROUNDS:
+            work()
+            calls += 1
+        rounds.append(Seconds(time.process_time() - cpu, time.perf_counter() - wall).per(calls))
+    return Seconds(*map(statistics.median, zip(*rounds, strict=True)))
+
+
+def timed_process(
+    command: Sequence[str], timeout: float = float("inf"), **variables: str
+) -> Seconds:
+    """From start to exit, with all descendants. TimeoutError after `timeout` CPU seconds."""
+    seen: dict[int, float] = {}
+    before, started = _children_cpu(), time.perf_counter()
+    with (
+        tempfile.TemporaryFile("w+") as output,
+        psutil.Popen(command, stdout=output, stderr=output, env=os.environ | variables) as process,
+    ):
+        # The system's count leaves out descendants that nobody waited for, so they are polled.
+        while not _has_ended(process):
+            with contextlib.suppress(psutil.NoSuchProcess):
+                for member in (process, *process.children(recursive=True)):
+                    seen[member.pid] = sum(member.cpu_times()[:2])
+            if sum(seen.values()) > timeout:
+                process.kill()
+                raise TimeoutError
+        wall = time.perf_counter() - started
+        if process.returncode:
+            output.seek(0)
+            raise RuntimeError(f"{' '.join(command)} failed:\n{output.read()}")
+    return Seconds(max(_children_cpu() - before, sum(seen.values())), wall)
+
+
+def _has_ended(process: psutil.Popen) -> bool:
+    with contextlib.suppress(psutil.TimeoutExpired, subprocess.TimeoutExpired):
+        process.wait(_POLL_SECONDS)
+    return process.returncode is not None
+
+
+def _children_cpu() -> float:
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
