@@ -1,16 +1,13 @@
 """Try a model's functions before any real work, and decide whether they can be compiled."""
 
 import functools
-import sysconfig
-import traceback
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sysid_core.dynamics import ODE, LinearMap, LinearODE, Map, call
-from sysid_core.errors import ModelError
+from sysid_core.errors import ModelError, locate
 from sysid_core.kernel import UntraceableError
 from sysid_core.kernel.launch import trace
 from sysid_core.model import Model
@@ -18,8 +15,6 @@ from sysid_core.records import Records
 
 # Straight-line code grows as the cube of the size; past this, compiling takes too long.
 MOST_COMPILED_STATES = 16
-
-_LIBRARIES = (str(Path(__file__).parent), *(sysconfig.get_path(n) for n in ("stdlib", "purelib")))
 
 _Trial = tuple[str, Callable[..., Any], Callable[[], np.ndarray], list[tuple[int, ...]]]
 
@@ -105,13 +100,6 @@ def untraceable_reason(model: Model) -> str | None:
         why = cause if isinstance(cause, UntraceableError) else "it calls code that needs numbers"
         return f"at {locate(error) or 'one of its functions'} {why}"
     return None
-
-
-def locate(error: BaseException) -> str | None:
-    """The innermost line of the user's own code that the error passed through."""
-    frames = traceback.extract_tb(error.__traceback__)[1:]
-    own = [frame for frame in frames if not frame.filename.startswith((*_LIBRARIES, "<"))]
-    return f"{own[-1].filename}, line {own[-1].lineno}" if own else None
 
 
 def _definition(function: Callable[..., Any]) -> str:

@@ -13,7 +13,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from sysid_core.errors import ModelError
+from sysid_core.errors import ModelError, locate
 from sysid_core.integrators import INTEGRATORS, discretize
 from sysid_core.kernel import as_array, is_tracing, repeat
 from sysid_core.parameters import Values
@@ -54,11 +54,12 @@ def call_on_points(
         try:
             # A copy, since functions like to update the state in place.
             results.append(call(function, x.copy(), p, u=u, t=t).ravel())
-        except (ArithmeticError, ValueError) as error:
+        except Exception as error:
             # Where NumPy gives inf or NaN at a wild trial value, the math module raises.
-            if is_tracing() or not _is_out_of_range(error):
-                raise
-            raise OutOfRangeError from error
+            if not is_tracing() and _is_out_of_range(error):
+                raise OutOfRangeError from error
+            place = locate(error) or "the model"
+            raise ModelError(f"{place}: {type(error).__name__}: {error}") from error
     return np.array(results).T
 
 

@@ -15,7 +15,7 @@ from sweeps.study.loading import FILE_REFERENCE
 from sweeps.study.schema import Study
 from sweeps.study.text import read_text
 from sysid_core import Model
-from sysid_core.checking import locate
+from sysid_core.errors import locate
 
 _SETTINGS = ("system.name", "model.name")
 

@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 
 from sweeps.data import Measurements
-from sweeps.experiment import catalogue
 from sweeps.fitting import cautions
 from sweeps.fitting.holdout import hold_out
 from sweeps.fitting.problem import Problem, pose
@@ -32,8 +31,7 @@ def analyse(
         say(note)
     say(f"Sampling {len(model.space)} parameters from {np.isfinite(record.values).sum():,} values")
     sampling, testing, forecasting = np.random.default_rng(settings.seed).spawn(3)
-    with catalogue.blaming("The fit could not start"):
-        posterior = sample_posterior(model, record, problem.sampler, [sampling])
+    posterior = sample_posterior(model, record, problem.sampler, [sampling])
     draws = posterior.theta.reshape(-1, len(model.space))
 
     groups = _posterior_groups(posterior) | {"observed_data": _observed(problem, data)}

@@ -81,7 +81,7 @@ def _analyse(
     sources: Sources,
     say: Callable[[str], None],
 ) -> xr.DataTree:
-    with threadpool_limits(1):
+    with threadpool_limits(1), catalogue.blaming("The fit failed"):
         return analyse(measurements, _own_model(given, settings, sources), settings, say)
 
 

@@ -17,6 +17,7 @@ from sysid_core.systems import SYSTEMS
 
 # How far, in spacings, times may be moved to make them even. A map has no other way to fit.
 _MAP_TOLERANCE, _ODE_TOLERANCE = 0.03, 1e-3
+_LARGEST = 1e50
 _NOISES = ("process_noise", "measurement_noise")
 
 
@@ -72,6 +73,11 @@ def _record(
     for name, values in zip(data.channel_names, data.values.T, strict=True):
         if np.isnan(values).all():
             raise SweepError(f"The channel {name!r} has no value. Choose others with --output.")
+        if (size := np.nanmax(np.abs(values))) and not 1 / _LARGEST < size < _LARGEST:
+            raise SweepError(
+                f"The channel {name!r} reaches {size:.3g}, and variances of such numbers leave a "
+                "double's range. Give it in units that make it nearer to 1."
+            )
     with catalogue.blaming("model.initial_time"):
         record = Records(data.values, data.times, initial_time, data.inputs, data.runs)
     even = evened(record, _MAP_TOLERANCE if is_map else _ODE_TOLERANCE)

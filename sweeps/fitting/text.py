@@ -13,7 +13,7 @@ _WIDTH = 100
 def describe(fit: Fit) -> str:
     parts = [parameter_cells(fit.parameters).to_string(col_space=7)]
     if fit.modes is not None:
-        unit = fit.tree.attrs["time_unit"] or f"the unit of {fit.tree.attrs['time_name']}"
+        unit = fit.tree.attrs["time_unit"] or "the data's own unit"
         rows = [[_number(mode["period"]), _number(mode["decay_rate"])] for mode in fit.modes]
         table = pd.DataFrame(rows, range(1, len(rows) + 1), ["period", "decay rate"])
         parts.append(f"Modes (posterior medians; time in {unit})\n{table.to_string()}")

@@ -131,3 +131,16 @@ def test_rounded_times_with_gaps_are_put_back_on_their_lattice(dropped, origin):
     assert even.spacing[0] == pytest.approx(1 / 30, rel=1e-3)
     np.testing.assert_array_equal(np.flatnonzero(np.isfinite(even.values.ravel())), kept)
     np.testing.assert_array_equal(even.inputs.ravel(), np.fmax.accumulate(even.values.ravel()))
+
+
+def test_a_model_that_raises_midway_and_absurd_units_get_one_message(spring, quick_fit):
+    def fragile(x, p):
+        if x[0] > 3:
+            raise RuntimeError("out of the simulator's range")
+        return p.a * x
+
+    model = Model(states=["x"], parameters={"a": Flat()}, dynamics=ODE(fragile))
+    with pytest.raises(sweeps.SweepError, match=r"test_fit.py, line \d+: RuntimeError: out of"):
+        quick_fit({"x": 5.0 + np.arange(9)}, model)
+    with pytest.raises(sweeps.SweepError, match="nearer to 1"):
+        quick_fit(spring(TIMES) * [1, 1e-200, 1])
