@@ -1,6 +1,10 @@
 """Static figures of a sweep or a fit. Matplotlib is imported only when something is plotted."""
 
-from collections.abc import Mapping, Sequence
+import logging
+import re
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,8 +15,26 @@ from sweeps.errors import SweepError
 __all__ = ["plot"]
 
 _PNG_DPI = 130
+_NO_GLYPH = r"Glyph \d+ .* missing from"
 
 
+@contextmanager
+def _one_note_on_glyphs() -> Iterator[None]:
+    """Matplotlib would warn of each letter that its font lacks, in each file."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", _NO_GLYPH)
+        yield
+    others = [each for each in caught if not re.match(_NO_GLYPH, str(each.message))]
+    for each in others:
+        warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+    if len(others) < len(caught):
+        logging.getLogger(__name__).warning(
+            "The font lacks some letters of the names, which are drawn as boxes. Set font.family "
+            "in your matplotlibrc, or use sweeps report."
+        )
+
+
+@_one_note_on_glyphs()
 def plot(
     store: str | PathLike[str],
     out: str | PathLike[str],

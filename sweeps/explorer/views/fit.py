@@ -36,10 +36,10 @@ def run_view(fit: Fit, runs: Runs, run: int) -> Detail:
     heading = f"{runs.lengths[run]:,} sample{'s' * int(runs.lengths[run] > 1)}"
     is_one = len(runs.names) == 1
     heading = f"The record: {heading}" if is_one else f"Run {runs.names[run]}: {heading}"
-    sections = {
-        "Fit and forecast": runs.path_section,
-        "States and inputs" if runs.inputs else "States": runs.state_section,
-    }
+    sections: dict[str, Callable[[list[int]], Section]] = {"Fit and forecast": runs.path_section}
+    if runs.is_long([run]):
+        sections["Its end"] = partial(runs.path_section, only_end=True)
+    sections["States and inputs" if runs.inputs else "States"] = runs.state_section
     if fit.held_out is not None:
         sections["Forecast test"] = runs.test_section
     return Detail(heading, [], {name: partial(make, [run]) for name, make in sections.items()})
@@ -82,8 +82,8 @@ def eigenvalue_section(fit: Fit, most: int = MOST_POINTS) -> Section:
     draws = fit["spectrum/growth"].values.astype(complex)
     draws.imag = fit["spectrum/frequency"].values
     most = max(most // draws.shape[1], 1)
-    unit = fit.tree.attrs["time_unit"] or f"the unit of {fit.tree.attrs['time_name']}"
-    note = f"Right of the line a mode grows. The table has posterior medians, with time in {unit}."
+    unit = fit.tree.attrs["time_unit"] or "the data's own unit"
+    note = f"A mode with a positive growth rate grows. The table has medians, with time in {unit}."
     note += f" At most {most:,} of {len(draws):,} draws are drawn." * (len(draws) > most)
     chart = posterior.eigenvalue_chart({}, draws, None, most)
     return Section([chart], note, mode_table(fit))

@@ -139,7 +139,8 @@ def variance_charts(chains: Chains, truths: Mapping[str, float], most: int = 200
             place = np.maximum(truth, box[:, 0] + 0.02 * np.ptp(box, axis=1))
             label = "truth" if np.isfinite(truth).all() else "truth (0, off scale)"
             layers.append(truth_mark(place[None], label))
-        x, y = (Axis(f"log10 {name}", tuple(ends)) for name, ends in zip(pair, box, strict=True))
+        labels = [shortened(f"log10 {name}", 40) for name in pair]
+        x, y = (Axis(label, tuple(ends)) for label, ends in zip(labels, box, strict=True))
         charts.append(Chart("variances", "Joint posterior of the variances", x, y, layers))
     return charts
 

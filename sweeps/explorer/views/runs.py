@@ -54,49 +54,47 @@ class Runs:
         has_inputs = "u" in fit.tree["observed_data"]
         self.inputs = self._labels("observed_data/u", "input") if has_inputs else []
         name, unit = fit.tree.attrs["time_name"] or "time", fit.tree.attrs["time_unit"]
-        self.time_label = shortened(name) + (f" ({unit})" if unit and unit not in name else "")
+        is_implied = not unit or unit.removesuffix("s") in name.lower()
+        self.time_label = shortened(name) + f" ({unit})" * (not is_implied)
 
-    def path_section(self, runs: Sequence[int]) -> Section:
+    def is_long(self, runs: Sequence[int]) -> bool:
+        """Whether a forecast is too short to be seen beside its whole run."""
+        return bool(self.lengths[list(runs)].max() > _LONG_RUN)
+
+    def path_section(self, runs: Sequence[int], only_end: bool = False) -> Section:
         """The data and the smoothed channels, continued by the forecast."""
         smoothed, ahead = self._fit["smoothed/y"].values, self._fit["forecast/y"].values
         later, charts, wild = self._fit["forecast/t"].values, [], False
-        is_long = self.lengths[list(runs)].max() > _LONG_RUN
         for run in runs:
-            whole = self._rows(run)
-            spans = {"": whole}
-            if is_long:
-                end = whole[-max(_END, later.shape[1]) :]
-                spans = {"all samples": whole, f"the last {len(end):,} samples": end}
+            rows = self._rows(run)[-_END:] if only_end else self._rows(run)
             for k, name in enumerate(self.channels[:MOST_QUANTITIES]):
-                for part, rows in spans.items():
-                    y, future = self._y[rows, k], _bounded(ahead[:, run, :, k])
-                    times, past = self._reduced(rows, smoothed[:, rows, k])
-                    gap = np.full(future.shape[1], np.nan)
-                    paths = {
-                        "smoothed": np.r_[past[0], gap],
-                        "forecast": np.r_[np.full(len(times) - 1, np.nan), past[0, -1], future[0]],
-                    }
-                    span = limits(np.r_[y, bulk(past[0], 0.05)], past, future)
-                    wild |= not ((span[0] <= future) & (future <= span[1])).all()
-                    chart = self._chart(
-                        name,
-                        self._title(run, part),
-                        np.r_[times, later[run]],
-                        paths,
-                        data=self._data(rows, k),
-                        band=np.c_[past, future][1:],
-                        forecast_from=times[-1],
-                        span=span,
-                    )
-                    charts.append(chart)
+                y, future = self._y[rows, k], _bounded(ahead[:, run, :, k])
+                times, past = self._reduced(rows, smoothed[:, rows, k])
+                paths = {
+                    "smoothed": np.r_[past[0], np.full(future.shape[1], np.nan)],
+                    "forecast": np.r_[np.full(len(times) - 1, np.nan), past[0, -1], future[0]],
+                }
+                span = limits(np.r_[y, bulk(past, 0.05)], past, future)
+                wild |= not ((span[0] <= future) & (future <= span[1])).all()
+                chart = self._chart(
+                    name,
+                    self._title(run),
+                    np.r_[times, later[run]],
+                    paths,
+                    data=self._data(rows, k),
+                    band=np.c_[past, future][1:],
+                    forecast_from=times[-1],
+                    span=span,
+                )
+                charts.append(chart)
         notes = [
             "The band leaves out measurement noise, so data may lie outside it.",
             "The forecast holds the inputs at their last values." * bool(self.inputs),
             "A forecast or its band leaves the axes." * wild,
-            self._thinning(runs, has_dots=True),
+            f"The last {_END} samples." if only_end else self._thinning(runs, has_dots=True),
             _first(self.channels, "channels"),
         ]
-        return _section(charts, notes, columns=2 if is_long else None)
+        return _section(charts, notes)
 
     def state_section(self, runs: Sequence[int]) -> Section:
         """Every state, measured or not, and the inputs."""
@@ -149,6 +147,8 @@ class Runs:
                 chart = self._chart(name, self._title(run), times, paths, **options)
                 chart.x = Axis(self.time_label, limits(self._t[rows]))
                 for layer in chart.layers:
+                    if layer.label == "bayes_median":  # Or a close baseline would hide it.
+                        layer.size = 4
                     if count == 1 and layer.label in paths:  # One point makes no line.
                         layer.kind, layer.marker, layer.size = "dots", "diamond", 10
                 charts.append(chart)
@@ -171,9 +171,8 @@ class Runs:
     def _rows(self, run: int) -> np.ndarray:
         return np.arange(self._edges[run], self._edges[run + 1])
 
-    def _title(self, run: int, part: str = "") -> str:
-        which = f"run {shortened(self.names[run])}" * (len(self.names) > 1)
-        return ", ".join(filter(None, [which, part]))
+    def _title(self, run: int) -> str:
+        return f"run {shortened(self.names[run])}" * (len(self.names) > 1)
 
     def _data(self, rows: np.ndarray, channel: int) -> tuple[np.ndarray, np.ndarray]:
         seen = rows[np.isfinite(self._y[rows, channel])]
@@ -211,8 +210,8 @@ def _first(names: list[str], what: str) -> str:
     return f"The first {MOST_QUANTITIES} of {len(names)} {what}." * (len(names) > MOST_QUANTITIES)
 
 
-def _section(charts: list[Chart], notes: list[str], columns: int | None = None) -> Section:
-    columns = columns or (3 if len(charts) > 4 and len(charts) % 3 == 0 else 2)
+def _section(charts: list[Chart], notes: list[str]) -> Section:
+    columns = 3 if len(charts) > 4 and len(charts) % 3 == 0 else 2
     for chart in charts:
         chart.height = 270 if len(charts) <= columns else 220
     return Section(charts, " ".join(filter(None, notes)), columns=columns)

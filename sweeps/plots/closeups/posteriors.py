@@ -64,7 +64,7 @@ def _marginals(
         if np.isfinite(truth):
             legend["truth"] = axes.axvline(truth, color=TRUTH_COLOUR, lw=1.6)
         diagnostics = f"R-hat {chains.r_hat[index]:.2f}, ESS {chains.ess_bulk[index]:.0f}"
-        axes.set_title(f"{shortened(label, 36)}\n{diagnostics}", size=9, y=1.0, parse_math=False)
+        axes.set_title(f"{shortened(label, 33)}\n{diagnostics}", size=9, y=1.0, parse_math=False)
         axes.set(xlim=span, yticks=[])
         axes.locator_params(axis="x", nbins=4)
         axes.ticklabel_format(axis="x", useOffset=False)

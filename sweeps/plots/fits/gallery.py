@@ -1,6 +1,7 @@
 """Every figure of a fit in turn."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 from matplotlib.figure import Figure
 
@@ -31,10 +32,13 @@ def figures(fit: Fit) -> Iterator[tuple[str, Figure]]:
     yield "summary", sheet("Summary", about, fit.warnings, Section([], " ".join(notes), table))
 
     channels, states = len(runs.channels), len(runs.states) + len(runs.inputs)
-    kinds = [
+    kinds: list[tuple[str, str, Callable[[list[int]], Section], int]] = [
         ("paths", "Fit and forecast", runs.path_section, channels),
         ("states", "Smoothed states", runs.state_section, states),
     ]
+    if runs.is_long(range(total)):
+        end = partial(runs.path_section, only_end=True)
+        kinds.insert(1, ("paths-end", "The end of the fit, and the forecast", end, channels))
     if fit.held_out is not None:
         kinds.append(("forecast-test", "Forecast test", runs.test_section, channels))
     for name, title, make, panels in kinds:

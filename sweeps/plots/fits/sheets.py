@@ -21,8 +21,7 @@ def sheet(title: str, caption: str, warnings: Sequence[str], section: Section) -
     rows = section.rows or [[]]
     columns, lines = max(len(rows[0]), 1), table_lines(section.table) if section.table else []
     tallest = max((chart.height for chart in section.charts), default=1)
-    has_labels = any(chart.x.label for chart in section.charts)
-    gap = (0.85, 0.45 + 0.35 * has_labels)
+    gap = (0.85, 0.8)
     foot = 1.05 if section.charts else 0.2
     figure, grid = new_page(
         title,
@@ -30,6 +29,7 @@ def sheet(title: str, caption: str, warnings: Sequence[str], section: Section) -
         len(rows),
         columns,
         left=0.95,
+        top=0.95,
         right=0.3,
         bottom=foot + _LINE * len(lines),
         panel=(
@@ -70,7 +70,8 @@ def table_lines(table: Table) -> list[str]:
 def _draw(axes: Axes, chart: Chart) -> dict[str, Artist]:
     marks = {layer.label: _mark(axes, layer) for layer in chart.layers}
     axes.set(xlim=chart.x.limits, ylim=chart.y.limits)
-    axes.set_title(_text(chart.title, 44), size=9, y=1.0, parse_math=False)
+    title = chart.title.rpartition(": ")[::2] if chart.name == "trace" else [chart.title]
+    axes.set_title("\n".join(_text(line, 44) for line in title), size=9, y=1.0, parse_math=False)
     axes.set_xlabel(_text(chart.x.label, 44), size=9, parse_math=False)
     axes.set_ylabel(_text(chart.y.label, 24), size=9, parse_math=False)
     axes.locator_params(axis="y", nbins=5)

@@ -2,7 +2,11 @@ import shutil
 from pathlib import Path
 from urllib.parse import urlsplit
 
+import numpy as np
 import pytest
+import xarray as xr
+
+from sweeps.fitting.result import Fit
 
 PATIENCE_MS = 120_000
 HOSTILE = '<img src=x onerror="window.ran=1"></script>$$x^2$$ {label} =1+1'
@@ -101,3 +105,71 @@ def visitor(browser):
         yield visitor
         problems = list(visitor.problems)
     assert problems == []
+
+
+def make_fit(lengths=(30, 20), channels=("a", "b"), runs=None, without=(), warnings=()):
+    """A fit of made-up arrays: waves with gaps, and a last state that is hidden."""
+    rng, count, total = np.random.default_rng(0), len(channels), sum(lengths)
+    t, ends = np.concatenate([np.arange(float(n)) for n in lengths]), np.cumsum(lengths)
+    x = np.sin(t[:, None] / 3 + np.arange(count + 1))
+    y = x[:, :count] + rng.normal(0, 0.1, (total, count))
+    y[3::7, 0] = np.nan
+    band = np.array([0, -0.2, 0.2])[:, None, None]
+    held = np.concatenate(
+        [np.arange(end - min(n // 5, 200), end) for n, end in zip(lengths, ends, strict=True)]
+    )
+    names = ["k", *(f"{w}_variance[{c}]" for w in ("process", "measurement") for c in channels)]
+    theta = rng.lognormal(size=(2, 50, len(names)))
+    groups = {
+        "posterior": {
+            "theta": ("chain draw parameter", theta),
+            "theta_map": ("parameter", theta[0, 0]),
+        },
+        "sample_stats": {
+            "lp": ("chain draw", theta[..., 0]),
+            "r_hat": ("parameter", np.ones(len(names))),
+            "ess_bulk": ("parameter", np.full(len(names), 90.0)),
+        },
+        "observed_data": {
+            "y": ("sample channel", y),
+            "t": ("sample", t),
+            "run_start": ("run", ends - lengths),
+        },
+        "smoothed": {
+            "x": ("bound sample state", x + band),
+            "y": ("bound sample channel", x[:, :count] + band),
+        },
+        "forecast": {
+            "y": ("bound run step channel", band[..., None] + np.zeros((len(ends), 5, count))),
+            "t": ("run step", t[ends - 1, None] + np.arange(1, 6)),
+        },
+        "held_out": {
+            "y": ("method held channel", np.stack([x[held, :count], 2 * x[held, :count]])),
+            "rmse": ("method channel", np.outer([0.1, 0.7], np.ones(count))),
+            "sample": ("held", held),
+        },
+        "spectrum": {
+            "growth": ("draw eigenvalue", rng.normal(-0.1, 0.01, (100, 1)).repeat(2, axis=1)),
+            "frequency": ("draw eigenvalue", rng.normal(0.33, 0.01, (100, 1)) * [1, -1]),
+        },
+    }
+    labels = {
+        "parameter": names,
+        "channel": channels,
+        "state": [*channels, "hidden"],
+        "run": runs or [f"r{k}" for k in range(len(lengths))],
+        "method": ["bayes_median", "dmd"],
+    }
+    attributes = {"settings": {"model": {"name": "linear"}}, "notes": ["A note."]}
+    attributes |= {"warnings": list(warnings), "time_name": "t", "time_unit": "seconds"}
+    tree = {"/": xr.Dataset({"converged": not warnings}, attrs=attributes)}
+    for path in groups.keys() - set(without):
+        group = xr.Dataset({k: (dims.split(), v) for k, (dims, v) in groups[path].items()})
+        own = {dim: np.array(labels[dim], dtype=object) for dim in labels if dim in group.dims}
+        tree[path] = group.assign_coords(own)
+    return Fit(xr.DataTree.from_dict(tree))
+
+
+@pytest.fixture(scope="session")
+def made_fit():
+    return make_fit
