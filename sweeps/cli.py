@@ -2,6 +2,7 @@
 
 import io
 import json
+import shlex
 import signal
 import sys
 import time
@@ -201,7 +202,11 @@ def fit(
         typer.Option("--dt", metavar="DT", help="The spacing, if no column has times."),
     ] = None,
 ) -> None:
-    """Fit a model to your own measurements."""
+    """Fit a model to your own measurements.
+
+    Settings for --set include model.state_dimension, model.offset, model.log_scale,
+    model.initial_state, model.priors, sampler.draws, holdout, forecast and seed.
+    """
     from sweeps.fitting.result import check_vacant
 
     if store is not None:
@@ -226,6 +231,7 @@ def fit(
         print(f"Warning: {warning}", file=sys.stderr)
     if store is not None:
         result.save(store)
+        print(f"Saved. To see it: sweeps explore {shlex.quote(store)}", file=sys.stderr)
 
 
 @app.command()

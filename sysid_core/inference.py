@@ -89,7 +89,9 @@ def _run_chains(
     funnel = np.zeros(len(model.space))
     funnel[model.variance_entries(PROCESS)], funnel[model.variance_entries(MEASUREMENT)] = 1, -1
     density = density_of(model, records, Target.SAMPLED)
-    samples = sample(density, records.lane_data, mode, generators, settings, funnel)
+    samples = sample(
+        density, records.lane_data, mode, generators, settings, funnel, model.space.to_theta
+    )
 
     height = (samples.log_density - _tilt(model, samples.position)).reshape(len(records), -1)
     pooled = samples.position.reshape(len(records), -1, len(model.space))
@@ -106,7 +108,9 @@ def _emulate(
         mode = _possible(find_costly_mode(exact, generator, starts))
     else:
         mode = _search(model, exact.record, [generator], starts, Target.SAMPLED)
-    return sample_by_emulator(exact, mode, generator, settings, partial(_tilt, model))
+    return sample_by_emulator(
+        exact, mode, generator, settings, partial(_tilt, model), model.space.to_theta
+    )
 
 
 def _has_poles(model: Model) -> bool:

@@ -6,12 +6,13 @@ import numpy as np
 
 from sweeps.fitting.problem import Problem
 from sweeps.fitting.settings import FitSettings
-from sysid_core import ODE, Posterior, log_likelihood, spectrum
+from sysid_core import ODE, Posterior, Records, log_likelihood, spectrum
 from sysid_core.identification import unidentified
 from sysid_core.models import MODELS
 
 _NOTICEABLE_SOLVER_ERROR = 2.0  # In the log likelihood.
 _MOST_NAMES = 6
+_SWING_SAMPLES, _SWING_CORRELATION = 2000, -0.45
 
 
 def find(problem: Problem, posterior: Posterior, settings: FitSettings) -> list[str]:
@@ -72,9 +73,22 @@ def _generic_model(problem: Problem, settings: FitSettings) -> list[str]:
             f"{_listed(names)} stays well away from zero, where this model comes to rest. If it "
             "varies about a level, add --set model.offset=true."
         )
-    if len(model.states) == 1 and settings.model.state_dimension is None:
+    if len(model.states) == 1 and settings.model.state_dimension is None and _swings(record):
         warnings.append(
-            "A model of one state cannot oscillate. If the data do, add "
+            "The data seem to oscillate, which a model of one state cannot. Try "
             "--set model.state_dimension=2."
         )
     return warnings
+
+
+def _swings(record: Records) -> bool:
+    """Whether the first channel, less its trend, runs against itself at some lag."""
+    y = max((record.values[0, run, 0] for run in record.run_slices), key=len)[:_SWING_SAMPLES]
+    (seen,) = np.nonzero(np.isfinite(y))
+    if len(seen) < 10:
+        return False
+    rest = np.zeros(len(y))
+    rest[seen] = y[seen] - np.polynomial.Polynomial.fit(seen, y[seen], 2)(seen)
+    correlation = np.correlate(rest, rest, "full")
+    matters = rest.var() > 0.1 * y[seen].var()
+    return bool(matters and correlation.min() < _SWING_CORRELATION * correlation.max())

@@ -13,6 +13,7 @@ from sweeps.fitting.settings import FitSettings
 from sysid_core import ODE, Flat, Model, Records, SamplerSettings
 from sysid_core.checking import check_records, slow_reason
 from sysid_core.models.scales import Scales
+from sysid_core.noise import MEASUREMENT, PROCESS
 from sysid_core.systems import SYSTEMS
 
 # How far, in spacings, times may be moved to make them even. A map has no other way to fit.
@@ -56,7 +57,9 @@ def pose(data: Measurements, own: Model | None, settings: FitSettings) -> Proble
     with catalogue.blaming("The model does not fit these data"):
         check_records(model, record)
     _check_size(model, record)
-    notes.append(f"Priors: {priors}. {_describe_start(model, record)}")
+    if model.has_default_prior(PROCESS) or model.has_default_prior(MEASUREMENT):
+        notes.append(f"Priors of the noise variances: {priors}.")
+    notes.append(_describe_start(model, record))
     if reason := slow_reason(model):
         notes.append(f"The model runs on the array path, which is much slower: {reason}.")
     with catalogue.blaming("sampler"):

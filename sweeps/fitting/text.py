@@ -12,9 +12,9 @@ _WIDTH = 100
 
 def describe(fit: Fit) -> str:
     parts = [parameter_cells(fit.parameters).to_string(col_space=7)]
-    if fit.modes is not None:
+    if any(mode["period"] or mode["decay_rate"] for mode in fit.modes or ()):
         unit = fit.tree.attrs["time_unit"] or "the data's own unit"
-        rows = [[_number(mode["period"]), _number(mode["decay_rate"])] for mode in fit.modes]
+        rows = [[_number(mode["period"]), _number(mode["decay_rate"])] for mode in fit.modes or ()]
         table = pd.DataFrame(rows, range(1, len(rows) + 1), ["period", "decay rate"])
         parts.append(f"Modes (posterior medians; time in {unit})\n{table.to_string()}")
     if fit.held_out is not None:
@@ -47,4 +47,7 @@ def parameter_cells(parameters: pd.DataFrame) -> pd.DataFrame:
 
 
 def _number(value: float | None, digits: int = 4) -> str:
-    return "none" if value is None else f"{value:.{digits}g}"
+    if value is None:
+        return "none"
+    # Rounded first, so that 15100 is not written as 1.51e+04.
+    return f"{float(f'{value:.{digits}g}'):.{max(digits, 6)}g}"

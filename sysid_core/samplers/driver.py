@@ -115,8 +115,12 @@ def sample(
     generators: Sequence[np.random.Generator],
     settings: SamplerSettings,
     funnel: np.ndarray,
+    to_theta: Callable[[np.ndarray], np.ndarray],
 ) -> Samples:
-    """Sample each record's density. `funnel` is the direction along which its width changes."""
+    """Sample each record's density. `funnel` is the direction along which its width changes.
+
+    The diagnostics are those of theta, as anyone who checks the stored draws would find them.
+    """
     algorithm, chains = _ALGORITHMS[settings.method], settings.chains
 
     def go(run: _Run, draws: int, thin: int) -> tuple[Chain, np.ndarray]:
@@ -150,7 +154,9 @@ def sample(
     for _ in range(settings.max_extensions + 1):
         kept, rates = go(run, draws, thin)
         iterations += draws * thin
-        r_hat, ess = diagnose(np.moveaxis(kept.position, -1, 1))
+        with np.errstate(over="ignore"):
+            theta = to_theta(np.ascontiguousarray(np.moveaxis(kept.position, -1, 0)))
+        r_hat, ess = diagnose(np.moveaxis(theta, 0, 1))
         mixed = np.asarray(((r_hat <= settings.max_r_hat) & (ess >= settings.min_ess)).all(axis=1))
         rate, spent = algorithm.acceptance(rates), np.full(len(mixed), iterations)
         latest = Samples(kept.position, kept.log_density, rate, r_hat, ess, mixed, spent)

@@ -43,6 +43,7 @@ def sample_by_emulator(
     generator: np.random.Generator,
     settings: SamplerSettings,
     tilt: LogDensity,
+    to_theta: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> Emulated:
     """Sample one record's density from its mode. The `peak` is that of `exact` minus `tilt`."""
     size = mode.position.shape[1]
@@ -57,7 +58,7 @@ def sample_by_emulator(
         run = chains.advance(draws * thin)
         iterations += draws * thin
         position, value = run.position[:, thin - 1 :: thin], run.value[:, thin - 1 :: thin]
-        r_hat, ess = diagnose(np.moveaxis(position, -1, 0))
+        r_hat, ess = diagnose(to_theta(np.moveaxis(position, -1, 0)))
         # A heavy weight that came late in a chain has not yet shown in its autocorrelation.
         ess = np.minimum(ess, run.importance_ess)
         mixed = ((r_hat <= settings.max_r_hat) & (ess >= settings.min_ess)).all()

@@ -167,9 +167,6 @@ def test_arviz_finds_the_stored_diagnostics(store):
     sweep = sweeps.open(store)
     tree = sweep.to_arviz(n=8, sigma=0.05, realization=3)
     stored = sweep.cell(n=8, sigma=0.05, realization=3)["sample_stats/r_hat"]
-    # The sampler diagnoses a variance by its logarithm, and folded R-hat depends on the scale.
-    for name in ("process_variance", "measurement_variance"):
-        tree[f"posterior/{name}"] = np.log(tree[f"posterior/{name}"])
     found = arviz.rhat(arviz.from_datatree(tree) if arviz.__version__ < "1" else tree)
     assert [float(found[name]) for name in stored["parameter"].values] == pytest.approx(
         stored.values, rel=1e-4

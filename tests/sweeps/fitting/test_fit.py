@@ -144,3 +144,10 @@ def test_a_model_that_raises_midway_and_absurd_units_get_one_message(spring, qui
         quick_fit({"x": 5.0 + np.arange(9)}, model)
     with pytest.raises(sweeps.SweepError, match="nearer to 1"):
         quick_fit(spring(TIMES) * [1, 1e-200, 1])
+
+
+def test_one_state_is_warned_of_for_an_oscillation_but_not_for_a_decay(spring, quick_fit):
+    (warning,) = quick_fit(spring(TIMES)[["time", "x"]]).warnings
+    assert "state_dimension=2" in warning
+    decay = np.exp(-TIMES) + np.random.default_rng(0).normal(0, 0.02, 80)
+    assert quick_fit({"time": TIMES, "x": decay}).warnings == []
