@@ -65,7 +65,7 @@ def pymcmcstat(size: Size) -> Iterator[Row]:
 
 def nuts(size: Size) -> Iterator[Row]:
     problem, peer = _problem(size), "blackjax NUTS on dynamax, batched"
-    count, legs = (2, 5) if size is Size.SMOKE else (32, 10)
+    count, legs = (2, 5) if size is Size.SMOKE else (32, 15)
     (modes, factors), values = problem.modes(count), problem.records.values[:count]
     density = with_dynamax.log_posterior(with_dynamax.kalman, 2, problem.start)
     at_points = jax.jit(jax.vmap(jax.vmap(density, (0, None))))

@@ -15,8 +15,8 @@ from jax.scipy.linalg import solve_triangular
 
 Density = Callable[[jax.Array], jax.Array]
 
-# A batch waits for its deepest tree, so a low limit is faster than the default of 10.
-MOST_DOUBLINGS = 4
+# A batch waits for its deepest tree. Of the limits 2 to 5, this gives the most ESS per second.
+MOST_DOUBLINGS = 3
 _DEGREES_OF_FREEDOM = 5
 _DRAWS_THE_HESSIAN_IS_WORTH = 20
 
