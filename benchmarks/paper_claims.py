@@ -151,12 +151,29 @@ def objective_landscapes(sweep: sweeps.Sweep) -> None:
             inside = [(c == ndimage.minimum_filter(c, 9))[1:-1, 1:-1].sum() for c in planes.values]
             true, off = (planes.sel(first=1, second=s, method="nearest") for s in (-9.81, -12))
             rise = float((off - true).median())
-            print(
-                f"{objective}, n = {n}: {np.median(inside)} minima; rise at -12: {rise:.1f}"
+            print(f"{objective}, n = {n}: {np.median(inside)} minima; rise at -12: {rise:.1f}")
+
+
+def beyond_dmd(sweep: sweeps.Sweep) -> None:
+    mse, done = sweep["mse"].compute(), sweep["status"].compute() == 1
+    print(np.log10(aggregate_mse(mse, done)).sel(PREDICTION).to_series().unstack().round(2))
+    for method in ("bayes_mean", "bayes_median"):
+        for baseline in ("optdmd", "trajectory_fit"):
+            ratio = sweep["log10_mse_ratio"].sel(
+                PREDICTION | {"method": method, "baseline": baseline}
             )
+            wins, span = int((ratio <= 0).sum()), np.percentile(ratio, [0, 50, 100]).round(2)
+            print(f"{method} vs {baseline}: wins {wins}/{ratio.size}; least, median, most {span}")
 
 
-CLAIMS = (linear_pendulum, nonlinear_pendulum, van_der_pol, lorenz, objective_landscapes)
+CLAIMS = (
+    linear_pendulum,
+    nonlinear_pendulum,
+    van_der_pol,
+    lorenz,
+    objective_landscapes,
+    beyond_dmd,
+)
 
 if __name__ == "__main__":
     for store in sys.argv[1:]:
