@@ -75,10 +75,9 @@ class Density:
         count, size = points.shape[1:]
         # With few records, one record's points are spread over several lanes.
         lanes_each = min(count, math.ceil(FULL_GROUP / len(records))) if self.compiled else 1
-        padding = points[:, : -count % lanes_each]
-        rows = np.concatenate([points, padding], axis=1).reshape(
-            len(records) * lanes_each, -1, size
-        )
+        if spare := -count % lanes_each:
+            points = np.concatenate([points, points[:, :spare]], axis=1)
+        rows = points.reshape(len(records) * lanes_each, -1, size)
         values = self.kernel(_at_each)(Rows(rows), data.take(np.repeat(records, lanes_each)))
         return np.ascontiguousarray(values.reshape(len(records), -1)[:, :count])
 

@@ -6,11 +6,10 @@ batch, and no step mixes two items, so an item's result does not depend on its n
 """
 
 from functools import lru_cache
+from statistics import NormalDist
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import fft
-from scipy.special import ndtri
 
 _MIN_DRAWS = 4  # each half of a split chain needs two draws to have a variance
 _VALUES_PER_PASS = 24_000  # keeps the temporaries in cache
@@ -64,7 +63,8 @@ def _diagnose_items(chains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _score_table(size: int) -> np.ndarray:
     """Normal scores of the ranks 1, 1.5, ..., size: tied values share a whole or half rank."""
     ranks = np.arange(2, 2 * size + 1) / 2
-    return ndtri((ranks - 3 / 8) / (size + 1 / 4))
+    # Importing SciPy for this would take longer than a whole small posterior.
+    return np.array(list(map(NormalDist().inv_cdf, (ranks - 3 / 8) / (size + 1 / 4))))
 
 
 def _normal_scores(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -100,12 +100,12 @@ def _effective_size(centred: np.ndarray, within: np.ndarray, total: np.ndarray) 
     """Effective sample size by Geyer's initial monotone sequence over all chains."""
     n_items, n_chains, n_draws = centred.shape
     size = n_chains * n_draws
-    padded = fft.next_fast_len(2 * n_draws, real=True)
-    spectrum = fft.rfft(centred, padded)
+    padded = 1 << (2 * n_draws - 1).bit_length()
+    spectrum = np.fft.rfft(centred, padded)
     # The transform is linear, so one inverse of the summed power serves all chains.
     power = (np.square(spectrum.real) + np.square(spectrum.imag)).sum(axis=1)
     n_pairs = max((n_draws - 1) // 2, 1)
-    autocovariance = fft.irfft(power, padded)[:, : 2 * n_pairs] / size
+    autocovariance = np.fft.irfft(power, padded)[:, : 2 * n_pairs] / size
     correlation = 1 - (within[:, None] - autocovariance) / total[:, None]
     correlation[:, 0] = 1
 

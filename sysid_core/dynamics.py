@@ -114,7 +114,11 @@ class ODE:
                 return call_on_points(self.function, x, p, u, t, self.vectorized)
 
             def substep(state: tuple[np.ndarray, Any]) -> tuple[np.ndarray, Any]:
-                return integrator(slope, *state, h), state[1] + h
+                x, t = state
+                if not is_tracing():
+                    return integrator(slope, x, t, h), t + h
+                # One point's stages in a row fit the registers; one stage of all points does not.
+                return np.hstack([integrator(slope, one[:, None], t, h) for one in x.T]), t + h
 
             return repeat(substeps, substep, (points, start))[0]
 

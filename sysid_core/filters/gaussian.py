@@ -4,7 +4,6 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
 from sysid_core.kernel import is_tracing, split_exponent, where
 from sysid_core.matrices import mirror
@@ -37,11 +36,14 @@ class Evidence(NamedTuple):
     mantissa: Any = 1.0
     exponent: Any = 0.0
     measurements: Any = 0.0
+    smallest: Any = 1.0  # Of the variances.
+    largest: Any = 1.0
 
     def log_likelihood(self) -> Any:
         log_determinant = np.log(self.mantissa) + self.exponent * math.log(2)
         value = -0.5 * (self.squares + log_determinant + self.measurements * math.log(math.tau))
-        return where(value < math.inf, value, -math.inf)
+        sound = (self.smallest > _SMALLEST_VARIANCE) & (self.largest < _LARGEST_VARIANCE)
+        return where(sound & (value < math.inf), value, -math.inf)
 
 
 def condition(
@@ -61,7 +63,7 @@ def condition(
             np.concatenate([expected.cross.T, state.covariance], axis=1),
         ]
     )
-    squares, mantissa, exponent, measurements = evidence
+    squares, mantissa, exponent, measurements, smallest, largest = evidence
     for j, value in enumerate(values):
         seen = value == value
         variance, cross = joint[0, 0], joint[1:, 0]
@@ -69,23 +71,29 @@ def condition(
         residual = where(seen, value - mean[0], 0.0)
         weighted = residual * precision
         mean = mean[1:] + cross * weighted
+        # In this order the products need not wait for the division.
         joint = mirror(joint[1:, 1:] - np.outer(cross, cross) * precision)
 
         variance = where(seen, variance, 1.0)
-        sound = (variance > _SMALLEST_VARIANCE) & (variance < _LARGEST_VARIANCE)
-        squares = where(sound, squares + residual * weighted, math.nan)
+        smallest = where(variance < smallest, variance, smallest)
+        largest = where(variance > largest, variance, largest)
+        squares = squares + residual * weighted
         measurements = where(seen, measurements + 1, measurements)
         mantissa = mantissa * variance
         if j % 2 or j == len(values) - 1:
             mantissa, power = split_exponent(mantissa)
             exponent = exponent + power
-    return Gaussian(mean, joint), Evidence(squares, mantissa, exponent, measurements)
+    return Gaussian(mean, joint), Evidence(
+        squares, mantissa, exponent, measurements, smallest, largest
+    )
 
 
 def _condition_jointly(
     state: Gaussian, expected: Moments, values: np.ndarray, evidence: Evidence
 ) -> tuple[Gaussian, Evidence]:
     """The same update by LAPACK, which on floats beats a pass per measurement."""
+    from scipy.linalg import blas, lapack  # Slow to import, and a compiled model never needs it.
+
     residual, covariance, cross = values - expected.mean, expected.covariance, expected.cross
     if not (seen := values == values).all():
         residual, covariance, cross = residual[seen], covariance[np.ix_(seen, seen)], cross[seen]
@@ -99,6 +107,5 @@ def _condition_jointly(
     squares = math.nan if failed else evidence.squares + white @ white
     exponent = evidence.exponent + 2 * np.log2(factor.diagonal()).sum()
     revised = Gaussian(state.mean + gain @ white, remaining)
-    return revised, Evidence(
-        squares, evidence.mantissa, exponent, evidence.measurements + len(white)
-    )
+    count = evidence.measurements + len(white)
+    return revised, evidence._replace(squares=squares, exponent=exponent, measurements=count)

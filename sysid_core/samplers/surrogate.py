@@ -4,8 +4,6 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from scipy.spatial.distance import cdist
-from scipy.special import logsumexp
 
 _LENGTHS, _NUGGETS = (1.0, 2.0, 4.0, 8.0), (1e-8, 1e-5, 1e-2)
 _MOST_POINTS = 400
@@ -59,6 +57,8 @@ class Surrogate:
         return self._level - np.square(points).sum(axis=1) / 2 + correction
 
     def _kernel(self, points: np.ndarray, length: float) -> np.ndarray:
+        from scipy.spatial.distance import cdist  # Slow to import, and only needed here.
+
         return np.exp(cdist(points, self._points, "sqeuclidean") / (-2 * length**2))
 
     def _fit(
@@ -84,7 +84,7 @@ class Proposal:
         self._surrogate, self._frame, self._generator = surrogate, surrogate.frame, generator
         self._pilot = self._frame.draw_heavy(generator, _ENVELOPE_DRAWS)
         log_ratio = self._unbounded_log_ratio(self._pilot)
-        self._log_mean = logsumexp(log_ratio) - np.log(_ENVELOPE_DRAWS)
+        self._log_mean = np.logaddexp.reduce(log_ratio) - np.log(_ENVELOPE_DRAWS)
         self._pilot_ratio = np.exp(log_ratio - self._log_mean)
         self._ceiling = min(self._pilot_ratio.max(), _GREATEST_RATIO)
         # The less Gaussian the density, the less the surrogate knows of tails it has not seen.
