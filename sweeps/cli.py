@@ -13,7 +13,7 @@ from typing import Annotated
 import typer
 
 import sweeps
-from sweeps.errors import SweepError
+from sweeps.errors import RETRY, SweepError
 
 MAX_ERRORS_SHOWN = 5
 FOLLOW_SECONDS = 2
@@ -131,7 +131,7 @@ def run(
     if counts.failed:
         raise SweepError(
             f"{counts.failed:,} of {counts.total:,} realizations failed; the rest are stored. "
-            "Mend the cause and add --retry-failed."
+            + RETRY
         )
 
 

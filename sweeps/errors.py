@@ -1,5 +1,10 @@
 """The error that is shown to users as one message, without a traceback."""
 
+RETRY = (
+    "If the cause has passed (memory, a missing package), add --retry-failed; "
+    "a changed model or setting needs a new --store."
+)
+
 
 class SweepError(Exception):
     """A problem that the user can mend. The message names the cause and the fix."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sysid_core.dynamics import ODE, LinearMap, LinearODE, Map, call
+from sysid_core.dynamics import ODE, LinearMap, LinearODE, Map, call, optional_arguments
 from sysid_core.errors import ModelError, locate
 from sysid_core.kernel import UntraceableError
 from sysid_core.kernel.launch import trace
@@ -124,6 +124,12 @@ def _trials(model: Model, theta: np.ndarray, x: np.ndarray, u: Any, t: Any) -> I
     d, m, p = len(model.states), len(model.channel_names), model.space.named(theta)
 
     def trial(name: str, function: Any, shapes: list[tuple[int, ...]], *arguments: Any) -> _Trial:
+        is_constant = not arguments and "offset" not in name
+        if is_constant and optional_arguments(function):
+            raise ModelError(
+                f"{_definition(function)}: {name} can depend on p alone; "
+                "for dynamics that vary with t or u, use an ODE or a Map"
+            )
         return name, function, lambda: call(function, *map(np.copy, arguments), p, u=u, t=t), shapes
 
     for name, shapes in _array_fields(d, m).items():

@@ -32,12 +32,12 @@ class Transform(NamedTuple):
 
 
 @functools.lru_cache(maxsize=256)
-def _optional_arguments(function: Callable[..., Any]) -> tuple[str, ...]:
+def optional_arguments(function: Callable[..., Any]) -> tuple[str, ...]:
     return tuple(name for name in inspect.signature(function).parameters if name in ("u", "t"))
 
 
 def call(function: Callable[..., Any], *arguments: Any, u: Any = None, t: Any = None) -> np.ndarray:
-    optional = {name: u if name == "u" else t for name in _optional_arguments(function)}
+    optional = {name: u if name == "u" else t for name in optional_arguments(function)}
     result = function(*arguments, **optional)
     if result is None:
         raise TypeError("it returns nothing; end it with a return statement")

@@ -37,7 +37,7 @@ def discretize(
 
     A Taylor series over a short step, which is then doubled up to the interval.
     """
-    _, exponent = split_exponent(np.abs(matrix).sum() * interval + 2.0**-4)
+    _, exponent = split_exponent(_pace(np.abs(matrix) * interval) + 2.0**-4)
     doublings = where(exponent + 4 < _MOST_DOUBLINGS, exponent + 4, _MOST_DOUBLINGS)
     h = repeat(doublings, lambda length: length / 2, interval)
 
@@ -57,3 +57,11 @@ def discretize(
     transition, gain, noise = repeat(doublings, double, short)
     too_stiff = where(exponent + 4 > _MOST_DOUBLINGS, math.nan, 0.0)
     return transition + too_stiff, gain, mirror(noise)
+
+
+def _pace(sizes: np.ndarray) -> Any:
+    """A bound on the spectral radius that, unlike a norm, hardly grows with the states' units."""
+    reach = sizes.sum(axis=1)
+    for _ in range(7):
+        reach = sizes @ reach
+    return np.minimum(sizes.sum(), 4 * np.sqrt(np.sqrt(np.sqrt(reach.sum()))))

@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager
 from importlib.machinery import ModuleSpec
 from pathlib import Path
 
+import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 from distributed.comm import get_address_host
@@ -22,6 +23,11 @@ from sweeps.study.text import read_text
 
 LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 10
+# Dask's profiler and event-loop probe wake every process a hundred times a second.
+_QUIET_WHEN_IDLE = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+}
 MAX_LOCAL_WORKERS = max(64, 2 * CPU_COUNT)
 
 
@@ -138,7 +144,7 @@ def _address(scheduler: str) -> str:
 
 
 def _local_cluster(workers: int) -> LocalCluster:
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), dask.config.set(_QUIET_WHEN_IDLE):
         # Dask then takes a free port, and the link that we print has it.
         warnings.filterwarnings("ignore", message="Port 8787 is already in use")
         return LocalCluster(

@@ -15,7 +15,7 @@ from distributed import Client, Future, KilledWorker
 from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
 
-from sweeps.errors import SweepError
+from sweeps.errors import RETRY, SweepError
 from sweeps.execution.progress import ProgressBar
 from sweeps.execution.task import Job, Outcome, run_block
 from sweeps.experiment.model_files import Sources, using
@@ -114,6 +114,9 @@ class Driver:
         finally:
             for future in in_flight:
                 future.release()
+            # A run that is stopped or cancelled should leave ratios that match its errors.
+            with suppress(OSError, SweepError):
+                self._refresh_ratios()
 
     def finish(self) -> None:
         write_ratios(self._root, map(tuple, np.argwhere(self._stale).tolist()))
@@ -137,10 +140,8 @@ class Driver:
         bar.advance(outcome.done, len(outcome.errors))
         if outcome.errors and self._orders.fail_fast:
             number, message = next(iter(outcome.errors.items()))
-            self._refresh_ratios()
             raise SweepError(
-                f"Realization {number} at {_cell_text(block)} failed: {message}\n"
-                "Mend the cause, then run again with --retry-failed."
+                f"Realization {number} at {_cell_text(block)} failed: {message}\n" + RETRY
             )
 
     def _refresh_ratios(self) -> None:

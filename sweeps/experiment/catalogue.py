@@ -109,7 +109,8 @@ def fitted_model(
         base = _generic_for_study(settings, channels, size, uneven)
     elif base.measured_states and set(channels) < set(base.measured_states):
         base = _measuring(base, channels)
-    if len(base.channel_names) != len(channels):
+    others = set(base.measured_states or channels) != set(channels) <= set(base.states)
+    if others or len(base.channel_names) != len(channels):
         raise SweepError(
             f"model.name: the model measures {list(base.channel_names)}, "
             f"but the system gives {list(channels)}"
@@ -123,12 +124,14 @@ def fitted_model(
             start = base.initial_state  # type: ignore[assignment]
         elif all(state in values for state in base.states):
             start = tuple(values[state] for state in base.states)
-        elif base.initial_state is not None:
+        elif start is None and base.initial_state is not None:
             return configured(base, settings, None)
         elif start is None:
             start = "unknown"
         else:
-            raise SweepError("model.initial_state: this model's states are not the system's")
+            raise SweepError(
+                "model.initial_state: this model's states are not the system's; list values"
+            )
     # A roll-out needs a start for each draw, which a diffuse one does not give.
     return configured(base, settings, "unknown" if start == "diffuse" else start)
 

@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sweeps.aggregate import split_methods
 from sweeps.errors import SweepError
 from sweeps.experiment import catalogue
 from sweeps.study.schema import Study
 from sysid_core import Model, Records, SamplerSettings, simulate
 from sysid_core.filters.start import initial_mean
+from sysid_core.models import MODELS
 from sysid_core.systems import System
 
 WINDOWS = ("reconstruction", "prediction")
@@ -101,11 +103,16 @@ class Condition:
 
     @property
     def is_told_start(self) -> bool:
-        return self.study.model.initial_state not in ("unknown", "diffuse")
+        """Whether the baselines are. It is decided without running a user's model file."""
+        table = self.study.model
+        has_more_states = (table.state_dimension or 0) > len(self.true_model.states)
+        is_fitted = table.initial_state is None and table.name in MODELS and has_more_states
+        return not (is_fitted or table.initial_state in ("unknown", "diffuse"))
 
     @property
     def uses_model(self) -> bool:
-        return any(m.startswith("bayes") or m == "trajectory_fit" for m in self.study.methods)
+        methods = self.study.methods
+        return "trajectory_fit" in methods or bool(split_methods(methods)[0])
 
     @cached_property
     def sampler(self) -> SamplerSettings:

@@ -63,8 +63,8 @@ def describe(study: Study, cell: Mapping[str, Any]) -> Layout:
         "sample": list(range(condition.n)),
         "channel": list(condition.true_model.channel_names),
     }
-    notes = []
     check_baselines(condition)
+    notes = _start_notes(condition) if condition.uses_model else []
     if condition.uses_model and (reason := slow_reason(condition.model)):
         notes.append(f"The model runs on the array path, which is much slower: {reason}.")
     variables = dict(_ALWAYS)
@@ -82,3 +82,20 @@ def describe(study: Study, cell: Mapping[str, Any]) -> Layout:
         "parameter": condition.model.space.names,
     }
     return Layout(variables | _BAYESIAN, coords, notes)
+
+
+def _start_notes(condition: Condition) -> list[str]:
+    """Say so if the model does not start from the true state, though the study did not ask that."""
+    model, true = condition.model, condition.true_model
+    if condition.study.model.initial_state is not None:
+        return []
+    if model.start_kind != "given":
+        told = condition.is_told_start and len(true.channel_names) >= len(true.states)
+        others = ", while DMD and SINDy are given the true one" if told else ""
+        return [f"The model's initial state is fitted{others}."]
+    if not (callable(model.initial_state) or set(model.states) <= set(true.states)):
+        return [
+            "The model's states have other names than the system's, so it starts from its own "
+            "initial_state. Set model.initial_state if that is not the true one."
+        ]
+    return []

@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from sweeps.aggregate import split_methods
 from sweeps.experiment.condition import BASELINE_STREAM, Condition
 from sweeps.experiment.modal import matrix_paths, optimized_paths
 from sweeps.experiment.sindy import sindy_paths
@@ -23,11 +24,11 @@ _PATH_VALUES_AT_ONCE = 400_000
 
 
 def bayes_methods(study: Study) -> list[str]:
-    return [method for method in study.methods if method in BAYES]
+    return split_methods(study.methods)[0]
 
 
 def baseline_methods(study: Study) -> list[str]:
-    return [method for method in study.methods if method not in BAYES]
+    return split_methods(study.methods)[1]
 
 
 def predictive(condition: Condition, draws: np.ndarray) -> PredictiveSummary:

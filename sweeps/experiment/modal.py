@@ -1,6 +1,5 @@
 """The DMD baselines of a study. They know the system's number of states, as the model does."""
 
-import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -9,13 +8,12 @@ from sweeps.errors import SweepError
 from sweeps.experiment.condition import Condition
 from sysid_core import Records
 from sysid_core.baselines import delay_embed, optimized
+from sysid_core.baselines.modal import delays_for
 
 MODAL = ("dmd", "tdmd", "optdmd")
 NEEDS_PYDMD = (
     'optdmd needs PyDMD: install sysid-sweeps with its extra, as in pip install ".[optdmd]"'
 )
-
-_MOST_DELAYS = 8
 
 
 def check_baselines(condition: Condition) -> None:
@@ -73,8 +71,8 @@ def optimized_paths(condition: Condition, records: Records, _: Sequence[int]) ->
 
 def _delays(condition: Condition) -> int:
     true = condition.true_model
-    needed = math.ceil(len(true.states) / len(true.channel_names))
-    return max(1, min(needed, _MOST_DELAYS, condition.n // 2))
+    needed = delays_for(len(true.states), len(true.channel_names))
+    return max(1, min(needed, condition.n // 2))
 
 
 def _evenly_spaced(condition: Condition, records: Records) -> np.ndarray:

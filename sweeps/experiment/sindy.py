@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sweeps.experiment.condition import Condition
+from sweeps.study import schema
 from sysid_core import Model, Records, simulate
 from sysid_core.baselines.sparse import SindySettings, sindy, sindy_model
 
@@ -12,13 +13,16 @@ from sysid_core.baselines.sparse import SindySettings, sindy, sindy_model
 _STEPS_PER_SAMPLE, _STEPS_PER_WINDOW = 4, 2000
 
 
+def sindy_settings(table: schema.Sindy, model: schema.Model) -> SindySettings:
+    degree = table.degree or model.degree or SindySettings.degree
+    return SindySettings(degree, table.threshold, table.derivative, table.regularization)
+
+
 def fit_sindy(condition: Condition, records: Records) -> tuple[Model, np.ndarray]:
     """The model and its theta (realizations, parameters), to run from `measured_start`."""
-    table = condition.study.sindy
-    degree = table.degree or condition.study.model.degree or SindySettings.degree
-    settings = SindySettings(degree, table.threshold, table.derivative, table.regularization)
+    settings = sindy_settings(condition.study.sindy, condition.study.model)
     step = condition.sample_times[-1] / max(_STEPS_PER_SAMPLE * condition.n, _STEPS_PER_WINDOW)
-    model = sindy_model(tuple(condition.true_model.channel_names), degree, float(step))
+    model = sindy_model(tuple(condition.true_model.channel_names), settings.degree, float(step))
     return model, sindy(records, settings)
 
 

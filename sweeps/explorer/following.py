@@ -7,7 +7,7 @@ from sweeps.errors import SweepError
 from sweeps.explorer.results import Snapshot
 from sweeps.store.claim import latest_holder
 from sweeps.store.places import Location, place_of
-from sweeps.store.reading import open_sweep
+from sweeps.store.reading import Sweep
 
 POLL_SECONDS = 2.0
 # Looking must not take the processor from a run on the same machine.
@@ -19,7 +19,7 @@ class Follower:
 
     def __init__(self, store: Location) -> None:
         self._store = store
-        self.snapshot = Snapshot(open_sweep(store))
+        self.snapshot = Snapshot(Sweep(store))
         self.dashboard = self._live_dashboard()
         self.trouble = ""
         self._looking, self._next_look = threading.Lock(), time.monotonic() + POLL_SECONDS
@@ -38,7 +38,7 @@ class Follower:
 
     def look(self) -> None:
         try:
-            latest = Snapshot(open_sweep(self._store), self.snapshot)
+            latest = Snapshot(Sweep(self._store), self.snapshot)
             self.dashboard, self.trouble = self._live_dashboard(), ""
         except (SweepError, OSError, ValueError, KeyError, RuntimeError) as error:
             self.dashboard, self.trouble = "", f"The store cannot be read just now. {error}"

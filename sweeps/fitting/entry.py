@@ -1,6 +1,7 @@
 """`sweeps.fit`: read the measurements, then analyse them here or on a user's cluster."""
 
 import sys
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -10,6 +11,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from sweeps.data import Measurements, ReadOptions, read_data
+from sweeps.errors import SweepError
 from sweeps.experiment import catalogue
 from sweeps.experiment.model_files import ModelFile, Sources, is_file_reference, using
 from sweeps.fitting.analysis import analyse
@@ -65,7 +67,11 @@ def fit(
         for note in result.notes:
             say(note)
     if store is not None:
-        result.save(store)
+        try:
+            result.save(store)
+        except SweepError as error:
+            # Raising would throw the finished fit away.
+            warnings.warn(f"{error} The fit is returned, unsaved.", stacklevel=2)
     return result
 
 

@@ -100,6 +100,8 @@ def _start(model: Model, record: Records, settings: FitSettings) -> tuple[float,
         raise SweepError("model.initial_state: list its values, as in [0.1, -0.5]")
     if start is None and model.initial_state is not None and model.start_kind != "unknown":
         return None
+    if start is None and model.is_noiseless and record.initial_time is None:
+        return (0.0,) * len(model.states)  # Unused: the first sample gives the state.
     if start is None:
         is_logged = model.log_scale or settings.model.log_scale
         is_direct = model.is_linear or model.measured_states is not None
@@ -111,6 +113,8 @@ def _start(model: Model, record: Records, settings: FitSettings) -> tuple[float,
 
 def _describe_start(model: Model, record: Records) -> str:
     when = "its first sample" if record.initial_time is None else f"time {record.initial_time:g}"
+    if model.is_noiseless and record.initial_time is None:
+        return "The record starts from its first sample."
     how = {
         "given": "is as the model or model.initial_state says",
         "unknown": "is fitted, as initial_state",

@@ -111,8 +111,8 @@ class Fit:
                 tree.to_zarr(storage(store, read_only=False), mode="a", zarr_format=3)
         except OSError as error:
             raise SweepError(
-                f"Cannot write the store {store}: {error.strerror or error}. Remove what is there, "
-                "mend the cause and fit again."
+                f"Cannot write the store {store}: {error.strerror or error}. Mend the cause, "
+                "and remove anything that was written."
             ) from error
 
 

@@ -56,7 +56,7 @@ def plot(
     """
     from sweeps.plots import gallery
     from sweeps.store.format import is_fit
-    from sweeps.store.reading import open_sweep
+    from sweeps.store.reading import Sweep
 
     check_aggregate(aggregate)
     if is_fit(store):
@@ -72,7 +72,7 @@ def plot(
         refuse_for_fit(store, [flag for flag, is_given in given.items() if is_given])
         drawn = figures(open_fit(store))
     else:
-        drawn = gallery.figures(open_sweep(store), aggregate, cells, realization, model_files)
+        drawn = gallery.figures(Sweep(store), aggregate, cells, realization, model_files)
     folder, written = Path(out).expanduser(), []
     for name, figure in drawn:
         png, pdf = (folder / f"{name}.{kind}" for kind in ("png", "pdf"))

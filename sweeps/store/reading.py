@@ -203,11 +203,6 @@ def _sorted(tree: xr.DataTree, axes: tuple[str, ...]) -> xr.DataTree:
     return tree.isel(unsorted) if unsorted else tree
 
 
-def open_sweep(store: Location) -> Sweep:
-    """Open a sweep's store for reading."""
-    return Sweep(store)
-
-
 def status(store: Location) -> Status:
     """Count the done, failed and pending realizations of a store."""
     return Sweep(store).status()

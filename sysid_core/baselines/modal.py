@@ -9,6 +9,8 @@ in one, gets NaN.
 import numpy as np
 from numpy.typing import ArrayLike
 
+_MOST_DELAYS = 8
+
 
 def dmd(y: ArrayLike) -> np.ndarray:
     """Exact DMD (Tu et al. 2014), which puts all the error in the later snapshot of a pair."""
@@ -30,6 +32,11 @@ def dmd_with_control(y: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarr
     size = y.shape[1]
     joint = dmd(np.hstack([y, u]))
     return joint[:size, :size], joint[:size, size:]
+
+
+def delays_for(states: int, channels: int) -> int:
+    """How many successive samples make a snapshot as large as the state."""
+    return min(-(-states // channels), _MOST_DELAYS)
 
 
 def delay_embed(y: np.ndarray, delays: int) -> np.ndarray:

@@ -57,8 +57,12 @@ def noiseless_log_likelihood(
             return call(inverse, y.copy(), p, u=row.input, t=row.time).ravel()
 
         x = state_of(row.value)
-        evidence = _weigh(step(predict, initial, row), x, evidence)
-        return (x, 0.0, evidence, log_volume + _log_volume(state_of, row.value)), None
+        weighed = _weigh(step(predict, initial, row), x, evidence)
+        sums = weighed, log_volume + _log_volume(state_of, row.value)
+        if timing.some_empty and not model.has_uncertain_start:
+            # A sample at the initial time only says where the record starts.
+            sums = where(row.interval > 0, sums, (evidence, log_volume))
+        return (x, 0.0, *sums), None
 
     (*_, evidence, log_volume), _ = scan(advance, (initial.mean, 1.0, Evidence(), 0.0), data.rows)
     value = evidence.log_likelihood() + log_volume

@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import integrate
+from scipy import integrate, linalg
 
 from sysid_core import (
     ODE,
@@ -20,6 +20,7 @@ from sysid_core import (
     simulate,
 )
 from sysid_core.checking import check_model, slow_reason
+from sysid_core.integrators import discretize
 from sysid_core.models import polynomial
 
 
@@ -126,6 +127,7 @@ def test_a_faulty_function_is_reported_with_its_line(function, message):
         ({"parameters": {"process_variance": Flat()}, "process_noise": "shared"}, "positive"),
         ({"dynamics": with_a_branch}, "ODE"),
         ({"process_noise": "diagonal"}, "separate"),
+        ({"dynamics": LinearODE(lambda p, t=0: [[t]])}, "p alone"),
         ({"process_noise": -1.0}, "negative"),
         ({"initial_state": [1, 2]}, "initial_state has shape"),
     ],
@@ -133,3 +135,15 @@ def test_a_faulty_function_is_reported_with_its_line(function, message):
 def test_a_faulty_model_says_what_to_change(change, message):
     with pytest.raises(ModelError, match=message):
         check_model(replace(one_state(with_a_branch), **change))
+
+
+@pytest.mark.parametrize("ratio", [1.0, 1e12])
+def test_the_exact_step_does_not_depend_on_the_states_units(ratio):
+    matrix = np.array([[0, 1, 0], [0, 0, 1], [-5.0, -9, -2]])
+    units = np.array([1, ratio, 1])
+    transition, gain, _ = discretize(units[:, None] * matrix / units, np.eye(3), 0.7)
+    expected = linalg.expm(0.7 * matrix)
+    np.testing.assert_allclose(transition / units[:, None] * units, expected, rtol=1e-11)
+    np.testing.assert_allclose(
+        matrix @ (gain / units[:, None] * units), expected - np.eye(3), rtol=1e-10
+    )

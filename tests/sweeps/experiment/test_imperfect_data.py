@@ -68,3 +68,24 @@ def test_these_settings_can_be_swept(client, tmp_path):
     velocity = sweep["observed_data/y"].sel(channel="velocity")
     assert velocity.sel({"system.observed": "angle"}).isnull().all()
     assert velocity.sel({"system.observed": "all"}).notnull().all()
+
+
+def test_a_model_that_does_not_match_the_system_is_refused_or_pointed_out(tmp_path):
+    (tmp_path / "m.py").write_text(
+        "from sysid_core import *\n"
+        "same = dict(dynamics=LinearMap(lambda p: [[1, 0], [0, 1]]), initial_state=[1, 0])\n"
+        "renamed = Model(states=['theta', 'omega'], **same)\n"
+        "angle = Model(states=['angle', 'velocity'], observation=['angle'], **same)\n"
+    )
+    renamed = {"model.name": f"{tmp_path}/m.py:renamed"}
+    assert "its own initial_state" in describe(study_with(renamed), CELL).notes[0]
+    with pytest.raises(sweeps.SweepError, match="not the system's"):
+        describe(study_with(renamed | {"model.initial_state": "known"}), CELL)
+    with pytest.raises(sweeps.SweepError, match="the system gives"):
+        describe(
+            study_with({"model.name": f"{tmp_path}/m.py:angle", "system.observed": "velocity"}),
+            CELL,
+        )
+    larger = Condition.of(study_with({"model.state_dimension": 3}), CELL)
+    assert not larger.knows_start
+    assert not larger.is_told_start

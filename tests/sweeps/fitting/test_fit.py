@@ -8,10 +8,11 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import signal
 
 import sweeps
 from sweeps.fitting.lattice import evened
-from sysid_core import ODE, Flat, LinearODE, Model, Normal, Records
+from sysid_core import ODE, Flat, LinearODE, Map, Model, Normal, Records
 
 TIMES = 0.1 * np.arange(80)
 ROOT = Path(__file__).parents[3]
@@ -151,3 +152,32 @@ def test_one_state_is_warned_of_for_an_oscillation_but_not_for_a_decay(spring, q
     assert "state_dimension=2" in warning
     decay = np.exp(-TIMES) + np.random.default_rng(0).normal(0, 0.02, 80)
     assert quick_fit({"time": TIMES, "x": decay}).warnings == []
+
+
+def test_dmd_with_control_is_exact_on_exact_data_with_a_hidden_state(quick_fit):
+    u = np.random.default_rng(0).normal(size=60)
+    y = signal.lfilter([0, 0.5, 0.5], [1, -1.5, 0.7], u)
+    short = {"sampler.draws": 40, "sampler.max_extensions": 0, "holdout": 0.2}
+    fit = quick_fit({"u": u, "y": y}, overrides=short | {"model.state_dimension": 2})
+    assert fit.held_out.loc["dmdc", "y"] < 1e-9
+
+
+def test_exact_measurements_start_from_the_first_sample_and_survive_a_bad_store(
+    quick_fit, tmp_path
+):
+    x = signal.lfilter([1], [1, -0.8], np.random.default_rng(0).normal(0, 0.1, 200))
+    model = Model(
+        states=["x"],
+        parameters={"a": Flat()},
+        dynamics=Map(lambda x, p: p.a * x),
+        observation=lambda x, p: np.exp(x),
+        inverse_observation=lambda y, p: np.log(y),
+        channels=["y"],
+        measurement_noise=0.0,
+    )
+    (tmp_path / "file").touch()
+    with pytest.warns(UserWarning, match="unsaved"):
+        fit = quick_fit({"y": np.exp(x)}, model, store=tmp_path / "file/fit.zarr")
+    assert fit.parameters.loc["a", "map"] == pytest.approx(
+        x[1:] @ x[:-1] / (x[:-1] @ x[:-1]), abs=2e-3
+    )
