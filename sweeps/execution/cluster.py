@@ -18,6 +18,7 @@ from distributed.security import Security
 from sweeps.errors import SweepError
 from sweeps.execution.batch import batch_cluster
 from sweeps.execution.compatibility import check_cluster
+from sweeps.execution.interrupts import interrupts_held
 from sweeps.study.schema import Cluster
 from sweeps.study.text import read_text
 
@@ -69,7 +70,8 @@ class ClusterChoice:
                 else:
                     stack.enter_context(_main_module_not_rerun())
                     count = local_workers(self._workers, tasks)
-                    cluster = stack.enter_context(_local_cluster(count))
+                    with interrupts_held():
+                        cluster = stack.enter_context(_local_cluster(count))
                 client = stack.enter_context(Client(cluster, set_as_default=False))
             if not self.is_local:
                 check_cluster(client)

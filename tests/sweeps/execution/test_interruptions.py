@@ -109,6 +109,25 @@ def test_a_default_run_is_private_exclusive_and_readable(processes, tmp_path, ch
     assert all(member.status() == psutil.STATUS_ZOMBIE for member in alive)
 
 
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_a_stop_while_workers_start_gives_no_traceback(stop, processes, tmp_path, cheap, until):
+    # A background job ignores SIGINT, and would hand that down.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    run = processes.run("quickstart", tmp_path / "s", cheap(1200), "--workers", 1)
+    signal.signal(signal.SIGINT, before)
+    client = psutil.Process(run.pid)
+    until(
+        lambda: any("spawn_main" in " ".join(child.cmdline()) for child in client.children()),
+        "a worker is starting",
+        pause=0.02,
+    )
+    time.sleep(0.2)
+    (os.killpg if stop == signal.SIGINT else os.kill)(run.pid, stop)
+    output = run.ends(130)
+    assert "Stopped." in output
+    assert "Traceback" not in output
+
+
 def test_a_suspended_run_loses_its_claim_and_does_no_harm_on_waking(
     processes, client, tmp_path, cheap, advances, monkeypatch, assert_as_undisturbed
 ):
