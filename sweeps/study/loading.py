@@ -3,6 +3,7 @@
 import os
 import re
 import tomllib
+import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -85,15 +86,25 @@ def _find(study: str | os.PathLike[str]) -> Path:
 
 
 def _read(path: Path) -> dict[str, Any]:
+    text = read_text(path)
     try:
-        table = tomllib.loads(read_text(path))
+        table = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise SweepError(
-            f"{path} is not valid TOML: {error}. `sweeps init quickstart` writes an example."
-        ) from None
+        raise SweepError(f"{path} is not valid TOML: {error}. {_advice(text, error)}") from None
     table.setdefault("name", path.stem)
     resolve_files(table, path.absolute().parent)
     return table
+
+
+def _advice(text: str, error: tomllib.TOMLDecodeError) -> str:
+    """Text pasted from a page may hold spaces, quotes and dashes that only look like ASCII's."""
+    if place := re.search(r"line (\d+), column (\d+)\)$", str(error)):
+        line, column = map(int, place.groups())
+        found = text.split("\n")[line - 1][column - 1 : column]
+        if not found.isascii():
+            name = unicodedata.name(found, f"U+{ord(found):04X}")
+            return f"The character there is {name}: type a plain one in its place."
+    return "`sweeps init quickstart` writes an example."
 
 
 def _plain(value: Any) -> Any:

@@ -128,3 +128,19 @@ def test_bad_files_and_names(write):
         load_study(write(""))
     with pytest.raises(SweepError, match="Did you mean quickstart"):
         load_study("quikstart")
+
+
+@pytest.mark.parametrize(
+    ("line", "advice"),
+    [
+        ("seed =\u00a01", "NO-BREAK SPACE"),
+        ("name = \u201cmine\u201d", "LEFT DOUBLE QUOTATION MARK"),
+        ("seed = \u22121", "MINUS SIGN"),
+        ("seed =", "sweeps init"),
+    ],
+)
+def test_a_pasted_lookalike_character_is_named(tmp_path, line, advice):
+    path = tmp_path / "study.toml"
+    path.write_text(f"# pasted\n{line}\n", encoding="utf-8")
+    with pytest.raises(SweepError, match=f"line 2.*{advice}"):
+        load_study(path)
