@@ -155,9 +155,7 @@ def _ticks(axis: Axis) -> dict[str, Any]:
 
 
 def _legend(entries: dict[str, list[Any]], side: str) -> Legend:
-    items = [LegendItem(label={"value": k}, renderers=v) for k, v in entries.items()]
-    return Legend(
-        items=items,
+    legend = Legend(
         orientation="vertical" if side == "right" else "horizontal",
         location="top_left",
         click_policy="hide",
@@ -167,6 +165,8 @@ def _legend(entries: dict[str, list[Any]], side: str) -> Legend:
         margin=10 if side == "right" else 0,
         spacing=0 if side == "right" else 8,
     )
+    legend.items = [LegendItem(label={"value": k}, renderers=v) for k, v in entries.items()]
+    return legend
 
 
 def _colour_bar(bar: ColourBar) -> ColorBar:

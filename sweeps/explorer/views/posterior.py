@@ -160,7 +160,7 @@ def marginal_section(chains: Chains, table: Table) -> Section:
             "upper": counts.repeat(2),
         }
         layers = [Layer("band", steps, colour=BAYES_COLOUR, alpha=0.55)]
-        y = Axis("", (0, 1.05 * max(counts.max(), 1)), ticks=[(0, "")])
+        y = Axis("", (0, 1.05 * max(int(counts.max()), 1)), ticks=[(0, "")])
         charts.append(Chart("marginal", shortened(label), Axis("", span), y, layers, height=130))
     note = f"Histograms of the first {len(charts)} of {len(chains.names):,} parameters."
     columns = 3 if len(charts) in (5, 6, 9) else 4
