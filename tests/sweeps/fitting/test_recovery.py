@@ -122,7 +122,7 @@ def test_a_change_of_units_changes_nothing_but_the_units(spring, quick_fit, unev
     factors = np.r_[matrix, 1e-4, 1e4, 1e-4, 1e4]
     # Chains amplify rounding, so the draws agree in distribution and not one by one.
     draws = [fit["posterior/theta"].values.reshape(-1, 8) for fit in (plain, scaled)]
-    assert stats.ks_2samp(draws[0], draws[1] / factors).statistic.max() < 0.04
+    assert stats.ks_2samp(draws[0], draws[1] / factors, method="asymp").statistic.max() < 0.04
     assert scaled.modes[0]["period"] == pytest.approx(1e3 * plain.modes[0]["period"], rel=2e-4)
 
 
