@@ -110,7 +110,7 @@ def _introduction(match: Match, plan: StorePlan, backlog: Backlog) -> list[str]:
     study, whole = match.asked, match.whole
     lines = [
         f"{study.name}: {backlog.realizations:,} of {study.realization_count:,} realizations to "
-        f"compute, in {backlog.tasks:,} tasks"
+        f"compute, in {backlog.tasks:,} {'task' if backlog.tasks == 1 else 'tasks'}"
     ]
     if others := whole.realization_count - study.realization_count:
         lines.append(f"The store's grid has {others:,} more, which this run leaves as they are.")
