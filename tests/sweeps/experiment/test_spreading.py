@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pytest
 from distributed import KilledWorker
+from threadpoolctl import threadpool_limits
 
 import sweeps
 from sweeps import experiment
@@ -73,5 +74,7 @@ def test_the_coarse_study_recovers_the_parameters_with_any_number_of_workers(tmp
     sweep = sweeps.run(coarse(), tmp_path / "coarse.zarr", workers=2, quiet=True)
     assert sweep["converged"].all()
     np.testing.assert_allclose(sweep["posterior/theta_map"].squeeze(), [1, 40, 1], rtol=0.02)
-    for path, values in task.compute(coarse(), CELL, [0]).values.items():
+    with threadpool_limits(1):  # As on a worker: threads change how BLAS rounds.
+        serial = task.compute(coarse(), CELL, [0])
+    for path, values in serial.values.items():
         np.testing.assert_array_equal(sweep[path].values[0, 0], values, err_msg=path)
