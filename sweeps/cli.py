@@ -49,6 +49,23 @@ class Aggregate(StrEnum):
     MEDIAN = "median"
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(version("sysid-sweeps"))
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
 @app.command("list")
 def list_studies() -> None:
     """List the built-in studies."""

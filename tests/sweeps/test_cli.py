@@ -4,6 +4,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from importlib.metadata import version
 
 import pytest
 import zarr
@@ -114,3 +115,10 @@ def test_a_signal_stops_the_run_cleanly(stop, tmp_path):
     assert "Run the same command" in errors
     assert "Traceback" not in errors
     assert sweeps.status(tmp_path / "s").pending > 0
+
+
+def test_version():
+    done = subprocess.run(
+        [sys.executable, "-m", "sweeps", "--version"], capture_output=True, text=True
+    )
+    assert done.stdout.strip() == version("sysid-sweeps")
