@@ -124,17 +124,19 @@ def _trials(model: Model, theta: np.ndarray, x: np.ndarray, u: Any, t: Any) -> I
     d, m, p = len(model.states), len(model.channel_names), model.space.named(theta)
 
     def trial(name: str, function: Any, shapes: list[tuple[int, ...]], *arguments: Any) -> _Trial:
-        is_constant = not arguments and "offset" not in name
-        if is_constant and optional_arguments(function):
+        return name, function, lambda: call(function, *map(np.copy, arguments), p, u=u, t=t), shapes
+
+    def constant(name: str, function: Any, shapes: list[tuple[int, ...]]) -> _Trial:
+        if optional_arguments(function):
             raise ModelError(
                 f"{_definition(function)}: {name} can depend on p alone; "
                 "for dynamics that vary with t or u, use an ODE or a Map"
             )
-        return name, function, lambda: call(function, *map(np.copy, arguments), p, u=u, t=t), shapes
+        return trial(name, function, shapes)
 
     for name, shapes in _array_fields(d, m).items():
         if callable(getattr(model, name)):
-            yield trial(name, getattr(model, name), shapes)
+            yield constant(name, getattr(model, name), shapes)
     if model.inverse_observation is not None:
         yield trial("inverse_observation", model.inverse_observation, _vector(d), np.resize(x, m))
     for name, part, size in (
@@ -142,7 +144,7 @@ def _trials(model: Model, theta: np.ndarray, x: np.ndarray, u: Any, t: Any) -> I
         ("observation", model.observation, m),
     ):
         if isinstance(part, LinearMap | LinearODE):
-            yield trial(f"the matrix of the {name}", part.matrix, [(size, d)])
+            yield constant(f"the matrix of the {name}", part.matrix, [(size, d)])
             if part.offset is not None:
                 yield trial(f"the offset of the {name}", part.offset, _vector(size))
         elif isinstance(part, Map | ODE) or callable(part):

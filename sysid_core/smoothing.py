@@ -51,7 +51,7 @@ def smooth(model: Model, record: Records, draws: np.ndarray) -> tuple[Band, Band
     for theta, (predicted, filtered) in _filtered(model, record, draws):
         following = map_leaves(lambda x: Rows(np.roll(x, -1, axis=1)[:, ::-1]), predicted)
         present = map_leaves(lambda x: Rows(x[:, ::-1]), filtered)
-        mean, variance = _kernel(_backward, model, None)(theta, (following, present, *backward))
+        mean, variance = _kernel(model, _backward, model)(theta, (following, present, *backward))
         origin = mean[0] if origin is None else origin  # Sums of squares about it lose no digits.
         shifted = mean - origin
         totals = totals + np.stack([shifted.sum(axis=0), (shifted**2 + variance).sum(axis=0)])
@@ -84,7 +84,7 @@ def forecast(
         start, shocks = final.mean[:, run], None
         if generator is not None:
             normals = generator.standard_normal((len(draws), 2 + len(times), start.shape[1]))
-            spread = _kernel(_spread, model, None)(final.covariance[:, run], normals[:, 0])
+            spread = _kernel(model, _spread)(final.covariance[:, run], normals[:, 0])
             start, shocks = start + spread, normals[:, 1:]
         yield simulate(
             model,
@@ -106,23 +106,24 @@ def _filtered(model: Model, record: Records, draws: np.ndarray) -> Iterator[tupl
     at_once = max(1, _VALUES_AT_ONCE // (record.values.shape[1] * len(model.states) ** 2))
     for first in range(0, len(draws), at_once):
         theta = draws[first : first + at_once]
-        yield theta, _kernel(_forward, model, record.timing)(theta, record.lane_data)
+        yield theta, _kernel(model, _forward, model, record.timing)(theta, record.lane_data)
 
 
 @functools.lru_cache(maxsize=32)
-def _kernel(lane: Any, model: Model, timing: Timing | None) -> Kernel:
-    return Kernel(functools.partial(lane, model, timing), not slow_reason(model))
+def _kernel(model: Model, lane: Any, *bound: Any) -> Kernel:
+    """`lane` with its first arguments bound, compiled if the model can be."""
+    return Kernel(functools.partial(lane, *bound), not slow_reason(model))
 
 
 def _forward(model: Model, timing: Timing, theta: np.ndarray, data: LaneData) -> Any:
     return run_filter(model, timing, theta, data, lambda *both: both)[1]
 
 
-def _spread(model: Model, _: None, covariance: np.ndarray, normal: np.ndarray) -> np.ndarray:
+def _spread(covariance: np.ndarray, normal: np.ndarray) -> np.ndarray:
     return cholesky(covariance) @ normal
 
 
-def _backward(model: Model, _: None, theta: np.ndarray, rows: Any) -> Any:
+def _backward(model: Model, theta: np.ndarray, rows: Any) -> Any:
     sensor, size = model.sensor(model.space.named(theta)), len(model.states)
     sensor = sensor._replace(noise=0 * sensor.noise)
 

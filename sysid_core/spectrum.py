@@ -8,7 +8,7 @@ from sysid_core.estimators import continuous_eigenvalues, sorted_eigenvalues
 from sysid_core.model import Model
 
 
-def is_linear(model: Model) -> bool:
+def has_eigenvalues(model: Model) -> bool:
     return isinstance(model.dynamics, LinearMap | LinearODE)
 
 

@@ -34,7 +34,7 @@ def spectra(close_up: CloseUp) -> Spectra | None:
     # Other data are interpolated or delayed first, which takes the system.
     is_plain = not condition.study.system.jitter and condition.study.system.observed == "all"
     estimates, draws = {}, None
-    if (mode := close_up.theta_map) is not None and spectrum.is_linear(condition.model):
+    if (mode := close_up.theta_map) is not None and spectrum.has_eigenvalues(condition.model):
         estimates["bayes_theta_map"] = spectrum.eigenvalues(condition.model, mode, spacing)
         if (theta := close_up.draws()) is not None:
             draws = spectrum.eigenvalues(condition.model, theta, spacing)

@@ -38,7 +38,7 @@ def analyse(
     with np.errstate(all="ignore"):
         groups["smoothed"] = _smoothed(problem, draws)
         groups["forecast"] = _forecast(problem, draws, settings.forecast, forecasting)
-        if spectrum.is_linear(model):
+        if spectrum.has_eigenvalues(model):
             rates = eigenvalues(model, draws, float(record.spacing[0]))
             dims = ("draw", "eigenvalue")
             groups["spectrum"] = xr.Dataset(

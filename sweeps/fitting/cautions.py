@@ -64,7 +64,7 @@ def _coarse_step(problem: Problem, posterior: Posterior) -> str:
 def _generic_model(problem: Problem, settings: FitSettings) -> list[str]:
     """What `linear` cannot express unless it is asked to."""
     model, record, warnings = problem.model, problem.record, []
-    if settings.model.name not in MODELS or not spectrum.is_linear(model):
+    if settings.model.name not in MODELS or not spectrum.has_eigenvalues(model):
         return []
     far = np.abs(np.nanmean(record.values[0], axis=0)) > record.reach[0]
     if far.any() and settings.model.offset is None and not model.inputs:

@@ -39,7 +39,7 @@ def forecasters(
     if single and optimized.is_available() and (even or split.delays == 1):
         found["optdmd"] = _optimized
     fully_measured = len(model.states) <= len(model.channel_names) <= _MOST_SINDY_CHANNELS
-    if single and fully_measured and not spectrum.is_linear(model):
+    if single and fully_measured and not spectrum.has_eigenvalues(model):
         found["sindy"] = partial(_sindy, settings)
     return found | {"last_value": _last_value}
 

@@ -14,7 +14,7 @@ from sweeps.explorer.tables import Table
 from sweeps.explorer.views import posterior
 from sweeps.explorer.views.contours import Spacing, colour_bar, contours
 from sweeps.plots.scales import Scale, levels_between
-from sysid_core.spectrum import is_linear
+from sysid_core.spectrum import has_eigenvalues
 
 MOST_POINTS = 2000
 _MOST_CHANNELS, _RECORD_LENGTHS = 6, 3
@@ -101,7 +101,7 @@ def _portraits(close_up: CloseUp, most: int) -> list[Chart]:
     channels, condition = close_up.channels, close_up.condition
     if close_up.has_model and len(condition.true_model.states) in (2, 3):
         duration = _RECORD_LENGTHS * float(close_up.sample_times[-1])
-        wanted = len(channels) < 2 or not is_linear(condition.model)
+        wanted = len(channels) < 2 or not has_eigenvalues(condition.model)
         if wanted and (runs := long_runs(close_up, duration)):
             pair = [0, len(runs.names) - 1]
             names = [runs.names[k] for k in pair]

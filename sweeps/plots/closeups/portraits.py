@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from sweeps.closeup import StatePaths, long_runs
 from sweeps.plots.closeups.subject import BAYES_COLOUR, Subject, limits, style, tame
 from sweeps.plots.page import add_legend, new_page
-from sysid_core.spectrum import is_linear
+from sysid_core.spectrum import has_eigenvalues
 
 # By the number of states; 200 seconds for the paper's Van der Pol and Lorenz records.
 _RECORD_LENGTHS = {2: 10, 3: 20}
@@ -24,7 +24,7 @@ def figures(subject: Subject) -> Iterator[tuple[str, Figure]]:
         return
     size = len(close_up.condition.true_model.states)
     uses_model = close_up.paths.keys() & {"trajectory_fit"} or close_up.theta_map is not None
-    is_nonlinear = uses_model and not is_linear(close_up.condition.model)
+    is_nonlinear = uses_model and not has_eigenvalues(close_up.condition.model)
     if size not in _RECORD_LENGTHS or not (is_nonlinear or "sindy" in close_up.paths):
         return
     duration = _RECORD_LENGTHS[size] * float(close_up.sample_times[-1])
