@@ -13,7 +13,7 @@ from typing import Any
 
 from sweeps.errors import SweepError
 from sweeps.experiment.model_files import is_file_reference, load_model
-from sweeps.study import schema
+from sweeps.study import tables
 from sysid_core import ODE, Model, ModelError
 from sysid_core.checking import check_model
 from sysid_core.models import MODELS
@@ -99,7 +99,7 @@ def _measuring(model: Model, states: tuple[str, ...]) -> Model:
 
 
 def fitted_model(
-    settings: schema.Model, true: Model, true_start: Sequence[float], uneven: bool
+    settings: tables.Model, true: Model, true_start: Sequence[float], uneven: bool
 ) -> Model:
     """The model to fit to what the true model measures, at even or uneven times."""
     channels, start = tuple(true.channel_names), settings.initial_state
@@ -146,7 +146,7 @@ def own_model(name: str) -> Model | None:
 
 
 def generic_model(
-    settings: schema.Model,
+    settings: tables.Model,
     channels: Sequence[str],
     size: int,
     uneven: bool,
@@ -175,7 +175,7 @@ _generic_for_study = functools.lru_cache(maxsize=32)(generic_model)
 
 
 @functools.lru_cache(maxsize=32)
-def configured(model: Model, settings: schema.Model, start: Any) -> Model:
+def configured(model: Model, settings: tables.Model, start: Any) -> Model:
     """The model with the changes that the [model] table asks for, and this start if not None."""
     if settings.name not in MODELS:
         for key in _given(settings, *_GENERIC_OPTIONS):
@@ -210,7 +210,7 @@ def configured(model: Model, settings: schema.Model, start: Any) -> Model:
     return model
 
 
-def _given(settings: schema.Model, *keys: str) -> dict[str, Any]:
+def _given(settings: tables.Model, *keys: str) -> dict[str, Any]:
     return {key: value for key in keys if (value := getattr(settings, key)) is not None}
 
 

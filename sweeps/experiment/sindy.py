@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sweeps.experiment.condition import Condition
-from sweeps.study import schema
+from sweeps.study import tables
 from sysid_core import Model, Records, simulate
 from sysid_core.baselines.sparse import SindySettings, sindy, sindy_model
 
@@ -13,7 +13,7 @@ from sysid_core.baselines.sparse import SindySettings, sindy, sindy_model
 _STEPS_PER_SAMPLE, _STEPS_PER_WINDOW = 4, 2000
 
 
-def sindy_settings(table: schema.Sindy, model: schema.Model) -> SindySettings:
+def sindy_settings(table: tables.Sindy, model: tables.Model) -> SindySettings:
     degree = table.degree or model.degree or SindySettings.degree
     return SindySettings(degree, table.threshold, table.derivative, table.regularization)
 

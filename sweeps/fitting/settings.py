@@ -10,7 +10,7 @@ from sweeps.errors import SweepError
 from sweeps.study.axes import assign
 from sweeps.study.loading import Overrides, as_changes, resolve_files
 from sweeps.study.messages import explain
-from sweeps.study.schema import Integer, Model, Real, Sampler, Sindy, Table
+from sweeps.study.tables import Integer, Model, Real, Sampler, Sindy, Table
 
 # One posterior leaves lanes idle, so more chains and stricter limits than a sweep's cost little.
 _SAMPLER = {"draws": 4000, "chains": 8, "min_ess": 400, "max_r_hat": 1.02, "max_extensions": 4}

@@ -1,4 +1,4 @@
-"""Every setting of a study, with its default, its bounds and its meaning."""
+"""A whole study: an experiment's tables, the grid that varies them, its output and its cluster."""
 
 import re
 from collections.abc import Mapping
@@ -8,9 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
     TypeAdapter,
     ValidationError,
@@ -20,6 +18,18 @@ from pydantic import (
 )
 
 from sweeps.study.axes import assign, axis_values, flatten, in_order
+from sweeps.study.tables import (
+    Integer,
+    Landscape,
+    Model,
+    Name,
+    Real,
+    Sampler,
+    Sindy,
+    Start,
+    System,
+    Table,
+)
 
 DEFAULT_METHODS = (
     "bayes_mean",
@@ -35,168 +45,6 @@ MAX_CELLS = 100_000
 
 Cell = dict[str, Any]
 """One point of the grid: a value for each axis."""
-
-
-def _not_boolean(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError(f"should be a number, not {str(value).lower()}")
-    return value
-
-
-def _joined(names: Any) -> Any:
-    """A list of names as one word, so that it can also be a value on a grid axis."""
-    return ",".join(map(str, names)) if isinstance(names, list | tuple) else names
-
-
-Integer = Annotated[int, BeforeValidator(_not_boolean)]
-Real = Annotated[float, BeforeValidator(_not_boolean), Field(allow_inf_nan=False)]
-Name = Annotated[str, Field(min_length=1, max_length=1000)]
-State = Annotated[tuple[Real, ...], Field(min_length=1, max_length=10_000)]
-Start = Literal["known", "unknown", "diffuse"]
-Variance = Annotated[Real, Field(ge=0, le=1e24)]
-Noise = Literal["shared", "separate"] | Variance
-
-
-class Table(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid")
-
-
-class System(Table):
-    """The true system, which makes the data."""
-
-    name: Name = Field(default="linear-pendulum", description="The system that makes the data.")
-    parameters: dict[str, Real] = Field(
-        default_factory=dict, description="Values that replace the system's own parameters."
-    )
-    initial_state: State | None = Field(
-        default=None, description="The true initial state; the system's own if left out."
-    )
-    duration: Real | None = Field(
-        default=None, gt=0, le=1e12, description="The time that the n samples span."
-    )
-    interval: Real | None = Field(
-        default=None, gt=0, le=1e12, description="The time between samples, in place of duration."
-    )
-    process_variance: Variance = Field(
-        default=0.0, description="Variance of the noise added to the true state."
-    )
-    missing: Real = Field(default=0.0, ge=0, lt=1, description="Chance that a value is missing.")
-    jitter: Real = Field(
-        default=0.0, ge=0, lt=1, description="Samples come up to this share of an interval early."
-    )
-    observed: Annotated[Name, BeforeValidator(_joined)] = Field(
-        default="all", description='The measured states: "all", or their names.'
-    )
-    step: Real | None = Field(
-        default=None, gt=0, le=1e12, description="Longest RK4 step in making the true trajectory."
-    )
-    prediction_state: State | Literal["alternate"] | None = Field(
-        default=None,
-        description="Score prediction from this initial state, or the system's alternate one.",
-    )
-
-
-class Model(Table):
-    """The model that is fitted to the data."""
-
-    name: Name = Field(default="linear", description="The model that is fitted.")
-    priors: Literal["paper", "scale-free"] | None = Field(
-        default=None, description="Priors of the noise variances; the model's own if left out."
-    )
-    state_dimension: Integer | None = Field(
-        default=None, ge=1, le=10_000, description="Number of states; the system's if left out."
-    )
-    initial_state: State | Start | None = Field(
-        default=None, description='The initial state, or "unknown"; the true one if left out.'
-    )
-    offset: bool | None = Field(default=None, description="Add a constant to each channel.")
-    log_scale: bool | None = Field(default=None, description="Noise acts on the channels' logs.")
-    initial_time: Real | None = Field(
-        default=None, ge=-1e12, le=1e12, description="The time of the initial state."
-    )
-    process_noise: Noise | None = Field(
-        default=None, description="One unknown variance, one per state, or a known variance."
-    )
-    measurement_noise: Literal["shared", "separate", "known"] | Variance | None = Field(
-        default=None,
-        description='One unknown variance, one per channel, a variance, or "known" for sigma^2.',
-    )
-    step: Real | None = Field(default=None, gt=0, le=1e12, description="An ODE's longest step.")
-    integrator: Literal["rk4", "euler"] | None = Field(default=None, description="An ODE's solver.")
-    degree: Integer | None = Field(
-        default=None, ge=1, le=9, description="Highest degree of the polynomial model."
-    )
-    laplace_scale: Real | None = Field(
-        default=None, gt=0, le=1e12, description="Scale of the polynomial coefficients' prior."
-    )
-    alpha: Real | None = Field(default=None, ge=1e-6, le=10, description="Sigma points' spread.")
-    beta: Real | None = Field(default=None, ge=0, le=100, description="The UKF's beta.")
-    kappa: Real | None = Field(default=None, gt=-1, le=100, description="The UKF's kappa.")
-
-
-class Sampler(Table):
-    """The MCMC sampler, and when a posterior counts as converged."""
-
-    draws: Integer = Field(
-        default=1000, ge=4, le=1_000_000, description="Kept draws per realization, over all chains."
-    )
-    chains: Integer = Field(default=4, ge=1, le=256, description="Chains per realization.")
-    method: Literal["mixture", "dram", "emulator"] = Field(
-        default="mixture", description="The MCMC algorithm."
-    )
-    warmup: Integer | None = Field(
-        default=None, ge=0, le=100_000_000, description="Discarded iterations per chain."
-    )
-    thin: Integer | None = Field(
-        default=None, ge=1, le=1_000_000, description="Iterations per kept draw."
-    )
-    max_extensions: Integer = Field(
-        default=6, ge=0, le=20, description="How often unmixed chains may double their thinning."
-    )
-    max_r_hat: Real = Field(
-        default=1.05, gt=1, le=100, description="Largest R-hat that counts as converged."
-    )
-    min_ess: Real = Field(
-        default=100.0, ge=0, le=1e6, description="Smallest bulk ESS that counts as converged."
-    )
-    random_starts: Integer | None = Field(
-        default=None, ge=0, le=1000, description="Random starts in the search for the mode."
-    )
-    adapt_after: Integer = Field(
-        default=200, ge=1, le=100_000_000, description="Iterations before the proposal adapts."
-    )
-    second_stage_scale: Real = Field(
-        default=0.01, gt=0, le=1, description="Factor on the second proposal's covariance."
-    )
-
-
-class Sindy(Table):
-    """The `sindy` baseline. What is left out is chosen from each realization's own data."""
-
-    degree: Integer | None = Field(
-        default=None, ge=1, le=9, description="The library's degree; the model's, or 3."
-    )
-    threshold: Real | None = Field(
-        default=None, ge=0, le=1e12, description="Smaller coefficients are dropped."
-    )
-    derivative: Literal["finite-difference", "total-variation"] | None = Field(
-        default=None, description="How rates of change are estimated."
-    )
-    regularization: Real | None = Field(
-        default=None, gt=0, le=1e12, description="Weight of the total-variation penalty."
-    )
-
-
-class Landscape(Table):
-    """Map the paper's three objectives over two of the model's parameters."""
-
-    parameters: tuple[Name, Name] = Field(description="The two parameters.")
-    lower: tuple[Real, Real] = Field(description="Their smallest values.")
-    upper: tuple[Real, Real] = Field(description="Their largest values.")
-    points: Integer = Field(default=101, ge=3, le=1001, description="Values of each.")
-    process_variance: Real | None = Field(
-        default=None, gt=0, le=1e24, description="Assumed by the objectives; sigma^2 if left out."
-    )
 
 
 class Grid(Table):
