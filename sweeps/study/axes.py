@@ -48,7 +48,8 @@ def _expand_range(table: Mapping[str, Any]) -> list[Any]:
 
 
 def is_range(value: Any) -> bool:
-    return isinstance(value, Mapping) and bool({"start", "stop", "step"} & set(value))
+    """A step alone makes no range: `model.step = [...]` is a table with that key too."""
+    return isinstance(value, Mapping) and ("start" in value or "stop" in value)
 
 
 def flatten(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

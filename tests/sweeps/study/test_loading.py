@@ -73,6 +73,18 @@ def test_every_spelling_of_a_further_axis(write, extra, overrides):
     assert Study.model_validate(study.model_dump(mode="json")) == study
 
 
+@pytest.mark.parametrize(
+    "extra",
+    [
+        "model.step = [0.1, 0.2]",
+        "model.step = { start = 0.1, stop = 0.2, step = 0.1 }",
+        "[grid.model]\nstep = [0.1, 0.2]\nalpha = [0.5, 1]",
+    ],
+)
+def test_a_solvers_step_is_an_axis_and_not_part_of_a_range(write, extra):
+    assert load_study(write(GRID + extra)).axes["model.step"] == [0.1, 0.2]
+
+
 def test_overrides_take_toml_values_and_bare_words():
     study = load_study(
         "quickstart",
