@@ -37,7 +37,7 @@ def init(name: str, out: str | os.PathLike[str] | None = None) -> Path:
     if source is None:
         raise SweepError(f"There is no built-in study {name!r}. {builtin_hint(name)}")
     target = Path(out or ".").expanduser()
-    if target.is_dir():
+    if target.is_dir() or str(out).endswith(("/", os.sep)):
         target /= source.name
     target.parent.mkdir(parents=True, exist_ok=True)
     try:

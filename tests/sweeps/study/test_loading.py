@@ -37,6 +37,10 @@ def test_a_copied_study_equals_the_built_in_one(name, tmp_path):
     assert copy.read_text() == "edited"
 
 
+def test_a_closing_slash_asks_for_a_folder(tmp_path):
+    assert sweeps.init("quickstart", f"{tmp_path}/new/") == tmp_path / "new/quickstart.toml"
+
+
 @settings(derandomize=True, deadline=None)
 @given(st.integers(0, 999), st.integers(1, 99), st.integers(1, 50))
 def test_ranges_give_the_numbers_that_one_would_type(start, step, count):
