@@ -36,7 +36,7 @@ def blaming(key: str) -> Iterator[None]:
 
 
 def unknown(key: str, name: str, known: Iterable[str], more: str = "") -> SweepError:
-    if more and name.endswith(".py"):
+    if more and name.lower().endswith(".py"):
         return SweepError(f"{key}: add the name of the Model in that file, as in {name}:my_model.")
     nearest = get_close_matches(name.lower(), list(known), n=1)
     hint = f"Did you mean {nearest[0]}?" if nearest else f"Use one of: {', '.join(known)}{more}."

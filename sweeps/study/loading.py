@@ -21,7 +21,7 @@ StudySource = str | os.PathLike[str] | Study
 Overrides = Mapping[str, Any] | Sequence[str]
 """Values by dotted key, or "KEY=VALUE" strings as on the command line."""
 
-FILE_REFERENCE = re.compile(r"(.+\.py):(\w+)")
+FILE_REFERENCE = re.compile(r"(.+\.py):(\w+)", re.IGNORECASE)
 
 
 def load_study(study: StudySource, overrides: Overrides = ()) -> Study:

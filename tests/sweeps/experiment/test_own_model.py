@@ -31,6 +31,14 @@ def test_the_example_recovers_its_parameters(client, tmp_path):
         np.testing.assert_allclose(means.sel(parameter=name), value, rtol=0.06)
 
 
+def test_the_suffix_of_a_model_file_may_be_in_capitals(tmp_path):
+    file = shutil.copy(STUDY.with_name("damped_pendulum.py"), tmp_path / "MODEL.PY")
+    study = sweeps.load_study(STUDY, {"model.name": f"{file}:pendulum"})
+    assert "stiffness" in Condition.of(study, CELL).model.space.names
+    with pytest.raises(SweepError, match=r"as in .*MODEL\.PY:my_model"):
+        describe(sweeps.load_study(STUDY, {"model.name": str(file)}), CELL)
+
+
 def edited(tmp_path, old, new):
     shutil.copytree(STUDY.parent, tmp_path, dirs_exist_ok=True)
     file = tmp_path / "damped_pendulum.py"
