@@ -26,21 +26,23 @@ def fit_sindy(condition: Condition, records: Records) -> tuple[Model, np.ndarray
     return model, sindy(records, settings)
 
 
-def roll_out_sindy(condition: Condition, model: Model, theta: np.ndarray) -> np.ndarray:
-    """The paths through both windows, each leg from its true initial measurement."""
-    paths = [
-        simulate(model, theta, leg.times, initial_state=condition.measured_start(leg))
-        for leg in condition.legs
-    ]
+def roll_out_sindy(
+    condition: Condition, model: Model, theta: np.ndarray, first_sample: np.ndarray | None = None
+) -> np.ndarray:
+    """The paths through both windows, each leg from its true initial measurement.
+
+    With `first_sample`, the first leg starts from that instead, at its time.
+    """
+    paths = []
+    for number, leg in enumerate(condition.legs):
+        if number or first_sample is None:
+            when, start = 0.0, condition.measured_start(leg)
+        else:
+            when, start = None, first_sample
+        paths.append(simulate(model, theta, leg.times, initial_time=when, initial_state=start))
     return np.concatenate(paths, axis=1)
 
 
 def sindy_paths(condition: Condition, records: Records, _: Sequence[int]) -> np.ndarray:
-    model, theta = fit_sindy(condition, records)
-    paths = roll_out_sindy(condition, model, theta)
-    if not condition.is_told_start:
-        times, first = condition.legs[0].times, records.lane_data.first
-        paths[:, : len(times)] = simulate(
-            model, theta, times, initial_time=None, initial_state=first
-        )
-    return paths
+    first_sample = None if condition.is_told_start else records.lane_data.first
+    return roll_out_sindy(condition, *fit_sindy(condition, records), first_sample)

@@ -1,10 +1,11 @@
 import numpy as np
+import pytest
 from scipy.integrate import solve_ivp
 
 import sweeps
 from sweeps.experiment import compute_block, describe
 from sweeps.experiment.condition import Condition
-from sweeps.experiment.sindy import fit_sindy, roll_out_sindy
+from sweeps.experiment.sindy import fit_sindy, sindy_paths
 from sysid_core.baselines.sparse import library
 
 CELL = {"n": 200, "sigma": 0.25}
@@ -26,21 +27,21 @@ def test_the_papers_easy_case_is_reconstructed_and_predicted():
     assert compute_block(study(), {"n": 2000, "sigma": 0.001}, [0])["mse"].max() < 1e-3
 
 
-def test_the_roll_out_follows_the_fitted_equations_from_each_start():
-    condition = Condition.of(study(), CELL)
-    model, theta = fit_sindy(condition, condition.data([0]).records)
-    t = condition.sample_times
+@pytest.mark.parametrize("start", ["known", "unknown"])
+def test_the_roll_out_follows_the_fitted_equations_from_each_start(start):
+    condition = Condition.of(sweeps.load_study(study(), {"model.initial_state": start}), CELL)
+    records, t = condition.data([0]).records, condition.sample_times
+    theta = fit_sindy(condition, records)[1]
 
     def slope(_, x):
         return theta.reshape(2, 10) @ library(x[None], 3)[0]
 
+    first = (0, [0, 2]) if start == "known" else (t[0], records.values[0, 0])
     exact = [
-        solve_ivp(slope, (0, 20), start, "DOP853", t, rtol=1e-8, atol=1e-8).y.T
-        for start in ([0, 2], [-1, -3])
+        solve_ivp(slope, (when, 20), state, "DOP853", t, rtol=1e-8, atol=1e-8).y.T
+        for when, state in (first, (0, [-1, -3]))
     ]
-    np.testing.assert_allclose(
-        roll_out_sindy(condition, model, theta)[0], np.vstack(exact), atol=1e-3
-    )
+    np.testing.assert_allclose(sindy_paths(condition, records, [0])[0], np.vstack(exact), atol=1e-3)
 
 
 def test_given_settings_are_obeyed():
