@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
 from sweeps.errors import SweepError
 
 MAX_BYTES = 200_000_000
+MAX_UNPACKED_BYTES = 1_000_000_000
 MAX_CELLS = 20_000_000
 MAX_COLUMNS = 1_000
 
@@ -58,6 +60,14 @@ def check_size(source: str, rows: int, columns: int) -> None:
         raise SweepError(
             f"{source} has {rows * columns:,} cells; the limit is {MAX_CELLS:,}. "
             "Keep only the rows and columns that you want to fit."
+        )
+
+
+def check_unpacked(path: Path, size: int) -> None:
+    if size > MAX_UNPACKED_BYTES:
+        raise SweepError(
+            f"{path} unpacks to over the limit of {MAX_UNPACKED_BYTES // 10**6:,} MB. "
+            "Keep only the data that you want to fit."
         )
 
 

@@ -1,4 +1,5 @@
 import datetime
+import struct
 
 import h5py
 import numpy as np
@@ -21,10 +22,10 @@ DATASET = FRAME.set_index("time").to_xarray()
 
 def save_matlab_hdf5(path):
     with h5py.File(path, "w", userblock_size=512) as file:
-        struct = file.create_group("data")
-        struct.attrs["MATLAB_class"] = np.bytes_("struct")
-        struct["t"], struct["y"], struct["name"] = TIMES[None], VALUES.T, np.arange(65, 69)
-        struct["name"].attrs["MATLAB_class"] = np.bytes_("char")
+        data = file.create_group("data")
+        data.attrs["MATLAB_class"] = np.bytes_("struct")
+        data["t"], data["y"], data["name"] = TIMES[None], VALUES.T, np.arange(65, 69)
+        data["name"].attrs["MATLAB_class"] = np.bytes_("char")
     with path.open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
 
@@ -101,6 +102,76 @@ def test_sheets_dates_and_cell_places(tmp_path):
         read_data(path)
     with pytest.raises(SweepError, match=r"sheet Bad, row 3, column 2 \(x\)"):
         read_data(path, ReadOptions(sheet="Bad"))
+
+
+@pytest.mark.parametrize("sheet", ["Clean", "Faulty"])
+def test_a_sheets_cells_without_a_value_get_a_note(tmp_path, sheet):
+    book = openpyxl.Workbook()
+    for name, cells in {"Faulty": ["#DIV/0!", "#N/A", "=1+1"], "Clean": [None] * 3}.items():
+        book.create_sheet(name)
+        for row in [("t", "x"), *enumerate([5, *cells, 6])]:
+            book[name].append(row)
+    book.save(path := tmp_path / "a.xlsx")
+    data = read_data(path, ReadOptions(sheet=sheet))
+    assert_array_equal(data.values[:, 0], [5, np.nan, np.nan, np.nan, 6])
+    note = (
+        "Cells without a value, taken as missing: "
+        "B3 (#DIV/0!), B4 (#N/A), B5 (a formula with no saved result)."
+    )
+    assert [n for n in data.notes if "missing" in n] == [note] * (sheet == "Faulty")
+
+
+def matlab_object(name, kind):
+    """A table or the like in a version 5 file, which SciPy cannot write."""
+
+    def element(code, *parts):
+        data = b"".join(parts)
+        return struct.pack("=II", code, len(data)) + data + bytes(-len(data) % 8)
+
+    def words(code, *values):
+        return element(code, np.array(values, np.uint32).tobytes())
+
+    handle = words(6, 13, 0), words(5, 6, 1), element(1), words(6, 0xDD000000, 2, 1, 1, 1, 1)
+    labels = (element(1, text.encode()) for text in (name, "MCOS", kind))
+    return element(14, words(6, 17, 0), *labels, element(14, *handle))
+
+
+def save_with_unreadable(path, kind, arrays):
+    """A MATLAB file of `arrays`, and of that kind of variable under the name `log`."""
+    if kind.endswith("7.3"):
+        save_matlab_hdf5(path)
+        with h5py.File(path, "r+") as file:
+            del file["data"]
+            file.update(arrays | {"#refs#/a": TIMES})
+            references = np.array([file["#refs#/a"].ref] * 4, h5py.ref_dtype)
+            file["log"] = np.ones(6, np.uint32) if kind == "table 7.3" else references
+            if kind != "struct array 7.3":
+                file["log"].attrs["MATLAB_class"] = np.bytes_(kind.split()[0])
+    elif kind == "table":
+        scipy.io.savemat(path, arrays, do_compression=True)
+        objects = matlab_object("log", "table") + matlab_object("who", "string")
+        path.write_bytes(path.read_bytes() + objects)
+    else:
+        cells = np.array([TIMES, "text"], object)
+        structs = np.array([(TIMES,), (TIMES,)], [("x", object)])
+        scipy.io.savemat(path, arrays | {"log": cells if kind == "cell" else structs})
+
+
+@pytest.mark.parametrize(
+    "kind", ["table", "cell", "struct array", "table 7.3", "cell 7.3", "struct array 7.3"]
+)
+def test_what_cannot_be_read_of_a_matlab_file_is_named_with_the_fix(tmp_path, kind):
+    path, message = tmp_path / "a.mat", "no plain array in log.*writetable"
+    for arrays in ({}, {"t": TIMES}):
+        save_with_unreadable(path, kind, arrays)
+        with pytest.raises(SweepError, match=message):
+            read_data(path)
+    save_with_unreadable(path, kind, COLUMNS)
+    data = read_data(path)
+    assert_array_equal(data.values, VALUES)
+    assert any(note.startswith("Not read: log") for note in data.notes)
+    with pytest.raises(SweepError, match=message):
+        read_data(path, ReadOptions(outputs=["log"]))
 
 
 def test_netcdf_with_dates_and_runs(tmp_path):
