@@ -10,7 +10,7 @@ import xarray as xr
 
 from sweeps.data import names
 from sweeps.data.options import ReadOptions
-from sweeps.data.table import Column, StoredNumber, Table, check_size, listing
+from sweeps.data.table import Column, StoredNumber, Table, blank_cells, check_size, listing
 from sweeps.errors import SweepError
 
 
@@ -102,8 +102,7 @@ def _side_by_side(source: str, arrays: dict[str, np.ndarray], lengths: set[int])
         check_size(source, rows, len(columns) + matrix.shape[1])
         for index, values in enumerate(matrix.T, 1):
             cells = _cells(source, values)
-            blank = {"f": np.nan, "O": ""}.get(cells.dtype.kind, "NaT")
-            cells = np.concatenate([cells, np.full(rows - len(cells), blank, dtype=cells.dtype)])
+            cells = np.concatenate([cells, blank_cells(cells.dtype, rows - len(cells))])
             column = Column(name, len(columns) + 1, cells)
             if array.ndim == 2:
                 column = replace(column, name=f"{name}{index}", variable=name)

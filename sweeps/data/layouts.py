@@ -7,7 +7,7 @@ import numpy as np
 from sweeps.data import names
 from sweeps.data.numbers import blanks, is_numeric
 from sweeps.data.options import ReadOptions
-from sweeps.data.table import Column, Table, check_size, listing
+from sweeps.data.table import Column, Table, blank_cells, check_size, listing
 from sweeps.errors import SweepError
 
 
@@ -16,11 +16,6 @@ def labels_of(column: Column) -> np.ndarray:
     texts = map(str, column.cells)
     whole = (text[:-2] if text[-2:] == ".0" and text[:-2].isdigit() else text for text in texts)
     return np.array(list(whole), dtype=object)
-
-
-def _blank_like(cells: np.ndarray) -> np.ndarray:
-    blank = {"f": np.nan, "O": ""}.get(cells.dtype.kind, "NaT")
-    return np.full(len(cells), blank, dtype=cells.dtype)
 
 
 def spread_long(table: Table, options: ReadOptions) -> None:
@@ -52,7 +47,7 @@ def spread_long(table: Table, options: ReadOptions) -> None:
     for row in np.flatnonzero(unnamed & ~blanks(value))[:1]:
         raise table.error(row, tag, "this value has no channel. Fill it in or delete the row.")
     check_size(table.source, len(labels), len(channels))
-    blank = _blank_like(value.cells)
+    blank = blank_cells(value.cells.dtype, len(labels))
     table.columns = [column for column in table.columns if column not in (tag, value)]
     for name in channels:
         cells = np.where(labels == name, value.cells, blank)
@@ -83,7 +78,7 @@ def stack_own_times(table: Table, options: ReadOptions) -> None:
     columns = [Column(f"time ({unit})" if unit else "time", clocks[0].number, times)]
     for column in table.columns:
         if column not in clocks:
-            blank = _blank_like(column.cells)
+            blank = blank_cells(column.cells.dtype, len(column.cells))
             parts = [
                 np.where(blanks(clock), blank, column.cells)
                 if owners.get(column, clock) is clock

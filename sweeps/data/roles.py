@@ -131,14 +131,13 @@ def find_channels(
     free = [column for column in table.columns if column not in given]
     reasons = {column: _why_ignored(table, column) for column in free}
     usable = [column for column in free if not reasons[column]]
+    asked = [c for name in channels or () for c in matches(free, name)]
     if inputs is None:
-        asked = [c for name in channels or () for c in matches(free, name)]
         plain = [c for c in usable if names.is_input(c.name) and c not in asked]
         if options.inputs is None:
             inputs_given = plain
         chosen_inputs = [(column.label, column) for column in inputs_given]
     else:
-        asked = [c for name in channels or () for c in matches(free, name)]
         spare = [c for c in usable if c not in asked]
         spare = [c for c in spare if names.is_input(c.name)] or spare
         chosen_inputs = _for_model(table, inputs, inputs_given, free, spare, "input")

@@ -50,6 +50,10 @@ class Table:
         return SweepError(f"{self.source}, {place}: {problem}")
 
 
+def blank_cells(dtype: np.dtype, count: int) -> np.ndarray:
+    return np.full(count, {"f": np.nan, "O": ""}.get(dtype.kind, "NaT"), dtype=dtype)
+
+
 def check_size(source: str, rows: int, columns: int) -> None:
     if columns > MAX_COLUMNS:
         raise SweepError(

@@ -24,6 +24,10 @@ class ModelFile(NamedTuple):
     path: str
     text: str
 
+    @classmethod
+    def read(cls, path: str) -> "ModelFile":
+        return cls(path, read_text(Path(path)))
+
     @property
     def digest(self) -> str:
         return hashlib.sha256(self.text.encode()).hexdigest()
@@ -40,7 +44,7 @@ def read_sources(study: Study) -> Sources:
     named = {"system.name": [study.system.name], "model.name": [study.model.name]} | study.axes
     references = [name for key in _SETTINGS for name in named[key] if is_file_reference(name)]
     paths = dict.fromkeys(reference.rpartition(":")[0] for reference in references)
-    return {path: ModelFile(path, read_text(Path(path))) for path in paths}
+    return {path: ModelFile.read(path) for path in paths}
 
 
 @contextmanager
@@ -81,7 +85,7 @@ def load_model(reference: str) -> Model:
     """The same text always gives the same object, and with it the same compiled kernels."""
     path, _, name = reference.rpartition(":")
     sources = _sources.get()
-    file = ModelFile(path, read_text(Path(path))) if sources is None else sources[path]
+    file = ModelFile.read(path) if sources is None else sources[path]
     contents = vars(_run_file(*file))
     models = [key for key, value in contents.items() if isinstance(value, Model)]
     if name not in models:

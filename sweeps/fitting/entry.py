@@ -4,7 +4,6 @@ import sys
 import warnings
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
@@ -20,7 +19,6 @@ from sweeps.fitting.settings import FitSettings, load_settings
 from sweeps.fitting.text import printable
 from sweeps.store.places import Location
 from sweeps.study.loading import Overrides
-from sweeps.study.text import read_text
 from sysid_core import Model
 
 if TYPE_CHECKING:
@@ -49,11 +47,7 @@ def fit(
     if store is not None:
         check_vacant(store)
     path = settings.model.name.rpartition(":")[0]
-    sources = (
-        {path: ModelFile(path, read_text(Path(path)))}
-        if is_file_reference(settings.model.name)
-        else {}
-    )
+    sources = {path: ModelFile.read(path)} if is_file_reference(settings.model.name) else {}
     own = _own_model(given, settings, sources)
     wanted = {"channels": own.channel_names, "inputs": own.inputs} if own else {}
     measurements = read_data(data, ReadOptions(**reading), **wanted)

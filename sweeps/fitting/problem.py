@@ -74,8 +74,6 @@ def _record(
     data: Measurements, initial_time: float | None, is_map: bool, notes: list[str]
 ) -> Records:
     for name, values in zip(data.channel_names, data.values.T, strict=True):
-        if np.isnan(values).all():
-            raise SweepError(f"The channel {name!r} has no value. Choose others with --output.")
         if (size := np.nanmax(np.abs(values))) and not 1 / _LARGEST < size < _LARGEST:
             raise SweepError(
                 f"The channel {name!r} reaches {size:.3g}, and variances of such numbers leave a "

@@ -7,8 +7,7 @@ from typing import Any
 from pydantic import Field, ValidationError
 
 from sweeps.errors import SweepError
-from sweeps.study.axes import assign
-from sweeps.study.loading import Overrides, as_changes, resolve_files
+from sweeps.study.loading import Overrides, as_changes, override, resolve_files
 from sweeps.study.messages import explain
 from sweeps.study.tables import Integer, Model, Real, Sampler, Sindy, Table
 
@@ -33,10 +32,7 @@ def load_settings(model: str, overrides: Overrides) -> FitSettings:
     table: dict[str, Any] = {"model": {"name": model}, "sampler": dict(_SAMPLER)}
     changes: Mapping[str, Any] = as_changes(overrides)
     for key, value in changes.items():
-        try:
-            assign(table, key, value)
-        except ValueError as error:
-            raise SweepError(f"Cannot set {key}: {error}.") from None
+        override(table, key, value)
     resolve_files(table, Path.cwd())
     try:
         settings = FitSettings.model_validate(table)

@@ -32,7 +32,7 @@ def load_study(study: StudySource, overrides: Overrides = ()) -> Study:
         origin, table = str(study), _read(_find(study))
     changes = as_changes(overrides)
     for key, value in changes.items():
-        _override(table, key, value)
+        override(table, key, value)
     resolve_files(table, Path.cwd())
     origin += " (with overrides)" if changes else ""
     loaded = validated(table, origin)
@@ -116,7 +116,7 @@ def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def _override(table: dict[str, Any], key: str, value: Any) -> None:
+def override(table: dict[str, Any], key: str, value: Any) -> None:
     grid = table.get("grid", {})
     if key.startswith("grid.") and isinstance(grid, dict):
         # Flat keys make "system.duration" and its nested spelling the same axis.

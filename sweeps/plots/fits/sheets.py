@@ -19,7 +19,7 @@ _WIDTH, _LINE, _CHARACTERS = 10.0, 0.165, 130
 
 def sheet(title: str, caption: str, warnings: Sequence[str], section: Section) -> Figure:
     rows = section.rows or [[]]
-    columns, lines = max(len(rows[0]), 1), table_lines(section.table) if section.table else []
+    columns, lines = max(len(rows[0]), 1), _table_lines(section.table) if section.table else []
     tallest = max((chart.height for chart in section.charts), default=1)
     gap = (0.85, 0.8)
     foot = 1.05 if section.charts else 0.2
@@ -53,7 +53,7 @@ def sheet(title: str, caption: str, warnings: Sequence[str], section: Section) -
     return figure
 
 
-def table_lines(table: Table) -> list[str]:
+def _table_lines(table: Table) -> list[str]:
     """Aligned text. Columns that do not fit the page go on below, beside the first again."""
     cells = [[shortened(shown(value)) for value in row] for row in (table.columns, *table.rows)]
     first, *others = zip(*cells, strict=True)
