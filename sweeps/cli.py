@@ -14,6 +14,7 @@ import typer
 
 import sweeps
 from sweeps.errors import RETRY, SweepError
+from sweeps.wording import count_of
 
 MAX_ERRORS_SHOWN = 5
 FOLLOW_SECONDS = 2
@@ -138,18 +139,16 @@ def run(
 
     counts = sweep.status()
     if detach and (counts.running or counts.pending):
-        print(
-            f"Detached. Follow it with `sweeps status --follow {store}`; `sweeps cancel` stops it."
-        )
+        follow = f"sweeps status --follow {shlex.quote(store)}"
+        print(f"Detached. Follow it with `{follow}`; `sweeps cancel` stops it.")
         return
     if counts.done:
         print(summarize(sweep), end="\n\n")
     print(_describe(counts))
     if counts.failed:
-        raise SweepError(
-            f"{counts.failed:,} of {counts.total:,} realizations failed; the rest are stored. "
-            + RETRY
-        )
+        rest = "; the rest are stored" * bool(counts.done)
+        total = count_of(counts.total, "realization")
+        raise SweepError(f"{counts.failed:,} of {total} failed{rest}. {RETRY}")
 
 
 @app.command()
@@ -330,8 +329,9 @@ def explore(
 
 def _describe(counts: "sweeps.Status") -> str:
     lines = [
-        f"{counts.total:,} realizations: {counts.done:,} done, {counts.failed:,} failed, "
-        f"{counts.pending:,} pending; {counts.unconverged:,} did not converge"
+        f"{count_of(counts.total, 'realization')}: {counts.done:,} done, "
+        f"{counts.failed:,} failed, {counts.pending:,} pending; "
+        f"{counts.unconverged:,} did not converge"
     ]
     errors = list(counts.errors.items())
     lines += [f"  {count:,} x {message}" for message, count in errors[:MAX_ERRORS_SHOWN]]

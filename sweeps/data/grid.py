@@ -10,6 +10,7 @@ from sweeps.data.dates import CLOCK, is_date
 from sweeps.data.numbers import is_missing, marks_of
 from sweeps.data.table import Column, Table, check_size, listing, shorten
 from sweeps.errors import SweepError
+from sweeps.wording import count_of
 
 SAMPLE_ROWS = 400
 COMMENT = re.compile(r"\s*(#(?!N/?A\b|NV\b|[A-Z/0]+[!?])|%|//)", re.IGNORECASE)
@@ -134,8 +135,9 @@ def _fill_columns(table: Table, header: Row, rows: list[Row]) -> None:
         if any(row[width:]):
             raise SweepError(
                 f"{table.source}, {table.line_word} {table.lines[index]}, column {_width(row)}: "
-                f"{shorten(row[_width(row) - 1])!r} lies beyond the table's {width} columns. "
-                "Remove it, name its column, or quote cells that contain the separator."
+                f"{shorten(row[_width(row) - 1])!r} lies beyond the table's "
+                f"{count_of(width, 'column')}. Remove it, name its column, or quote cells that "
+                "contain the separator."
             )
         if len(row) < named and any(row):
             short.append(table.lines[index])

@@ -14,6 +14,7 @@ from typing import Any
 from sweeps.errors import SweepError
 from sweeps.experiment.model_files import is_file_reference, load_model
 from sweeps.study import tables
+from sweeps.wording import count_of
 from sysid_core import ODE, Model, ModelError
 from sysid_core.checking import check_model
 from sysid_core.models import MODELS
@@ -72,7 +73,7 @@ def true_model(
     """The system's model with the study's noises and initial state in place of its own."""
     model, step = system.model, step or system.step
     if start is not None and len(start) != len(model.states):
-        raise SweepError(f"system.initial_state: give {len(model.states)} values, one per state")
+        raise _wrong_length("system.initial_state", model)
     if start is None and (model.initial_state is None or model.start_kind == "diffuse"):
         raise SweepError("system.initial_state: give one, since the system's model has none")
     with blaming("system"):
@@ -155,8 +156,8 @@ def generic_model(
 ) -> Model:
     if size < len(channels):
         raise SweepError(
-            f"model.state_dimension: {size} states cannot give {len(channels)} measured channels; "
-            f"use at least {len(channels)}"
+            f"model.state_dimension: {count_of(size, 'state')} cannot give {len(channels)} "
+            f"measured channels; use at least {len(channels)}"
         )
     if size > _MOST_GENERIC_STATES:
         raise SweepError(
@@ -181,14 +182,15 @@ def configured(model: Model, settings: tables.Model, start: Any) -> Model:
         for key in _given(settings, *_GENERIC_OPTIONS):
             raise SweepError(f"model.{key}: only the polynomial model has it; remove it")
     if settings.state_dimension not in (None, len(model.states)):
-        raise SweepError(f"model.state_dimension: this model has {len(model.states)} states")
+        states = count_of(len(model.states), "state")
+        raise SweepError(f"model.state_dimension: this model has {states}")
     if settings.measurement_noise == "known":
         raise SweepError('model.measurement_noise: "known" needs a study\'s sigma; give a variance')
     changes = _given(
         settings, "priors", "process_noise", "measurement_noise", "offset", "log_scale"
     )
     if isinstance(start, tuple) and len(start) != len(model.states):
-        raise SweepError(f"model.initial_state: give {len(model.states)} values, one per state")
+        raise _wrong_length("model.initial_state", model)
     if start is not None:
         changes["initial_state"] = start
     # A variance that is no longer a parameter takes its prior with it.
@@ -208,6 +210,10 @@ def configured(model: Model, settings: tables.Model, start: Any) -> Model:
             "Use fewer channels, states or terms"
         )
     return model
+
+
+def _wrong_length(key: str, model: Model) -> SweepError:
+    return SweepError(f"{key}: give {count_of(len(model.states), 'value')}, one per state")
 
 
 def _given(settings: tables.Model, *keys: str) -> dict[str, Any]:

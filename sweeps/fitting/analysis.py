@@ -12,6 +12,7 @@ from sweeps.fitting.holdout import hold_out
 from sweeps.fitting.problem import Problem, pose
 from sweeps.fitting.settings import FitSettings
 from sweeps.versions import installed_versions
+from sweeps.wording import count_of
 from sysid_core import Model, Posterior, eigenvalues, sample_posterior, spectrum
 from sysid_core.estimators import summarize_predictive
 from sysid_core.smoothing import forecast, smooth, spread_draws
@@ -29,7 +30,8 @@ def analyse(
     model, record = problem.model, problem.record
     for note in problem.notes:
         say(note)
-    say(f"Sampling {len(model.space)} parameters from {np.isfinite(record.values).sum():,} values")
+    values = count_of(np.count_nonzero(np.isfinite(record.values)), "value")
+    say(f"Sampling {count_of(len(model.space), 'parameter')} from {values}")
     sampling, testing, forecasting = np.random.default_rng(settings.seed).spawn(3)
     posterior = sample_posterior(model, record, problem.sampler, [sampling])
     draws = posterior.theta.reshape(-1, len(model.space))

@@ -9,6 +9,7 @@ from sweeps.fitting.forecasters import forecasters
 from sweeps.fitting.problem import Problem
 from sweeps.fitting.settings import FitSettings
 from sweeps.fitting.split import split_record
+from sweeps.wording import count_of
 from sysid_core import ModelError
 
 
@@ -25,7 +26,7 @@ def hold_out(
     if split is None:
         return None, ["No forecast test: the record is too short to hold any of it out."]
     rows = np.concatenate(split.held)
-    say(f"Fitting again without the last {len(rows):,} samples, to test forecasts")
+    say(f"Fitting again without the last {count_of(len(rows), 'sample')}, to test forecasts")
     paths, notes = {}, []
     for name, method in forecasters(problem, split, settings, generator).items():
         try:

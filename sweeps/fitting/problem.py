@@ -10,6 +10,7 @@ from sweeps.errors import SweepError
 from sweeps.experiment import catalogue
 from sweeps.fitting.lattice import evened
 from sweeps.fitting.settings import FitSettings
+from sweeps.wording import count_of
 from sysid_core import ODE, Flat, Model, Records, SamplerSettings
 from sysid_core.checking import check_records, slow_reason
 from sysid_core.models.scales import Scales
@@ -133,6 +134,7 @@ def _check_size(model: Model, record: Records) -> None:
     count, needed = int(np.isfinite(record.values).sum()), fewest_values(model, record)
     if count < needed:
         raise SweepError(
-            f"The data hold {count} measured values, and this model's free parameters and initial "
-            f"states need at least {needed}. Give more data, a smaller model or proper priors."
+            f"The data hold {count_of(count, 'measured value')}, and this model's free parameters "
+            f"and initial states need at least {needed}. Give more data, a smaller model or "
+            "proper priors."
         )

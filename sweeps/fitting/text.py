@@ -6,6 +6,7 @@ import textwrap
 import pandas as pd
 
 from sweeps.fitting.result import Fit
+from sweeps.wording import count_of
 
 _WIDTH = 100
 
@@ -18,9 +19,9 @@ def describe(fit: Fit) -> str:
         table = pd.DataFrame(rows, range(1, len(rows) + 1), ["period", "decay rate"])
         parts.append(f"Modes (posterior medians; time in {unit})\n{table.to_string()}")
     if fit.held_out is not None:
-        count = fit["held_out/sample"].size
+        samples = count_of(fit["held_out/sample"].size, "sample")
         parts.append(
-            f"Forecast error (RMS) on the last {count:,} samples, which these fits did not see\n"
+            f"Forecast error (RMS) on the last {samples}, which these fits did not see\n"
             + fit.held_out.map(_number).to_string()
         )
     verdicts = [f"Warning: {warning}" for warning in fit.warnings]

@@ -11,6 +11,7 @@ from sweeps.aggregate import AGGREGATES, aggregate_mse
 from sweeps.plots.page import add_legend, new_page
 from sweeps.plots.scales import range_of_methods
 from sweeps.plots.view import View
+from sweeps.wording import count_of
 
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
@@ -25,7 +26,7 @@ def figures(view: View) -> Iterator[tuple[str, Figure]]:
     caption = f"{view.caption}. Lower is better."
     if view.has_posteriors:
         converged = int(view["converged"].values.ravel()[finished].sum())
-        caption += f" {converged:,} of {finished.sum():,} posteriors converged."
+        caption += f" {converged:,} of {count_of(finished.sum(), 'posterior')} converged."
     title = "Error of each method over the realizations"
     figure, grid = new_page(title, caption, 1, len(view.windows), left=1.6, right=0.4)
     legend: dict[str, Artist] = {}

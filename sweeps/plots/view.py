@@ -13,6 +13,7 @@ import xarray as xr
 from sweeps.aggregate import split_methods
 from sweeps.store.format import DONE, STATUS
 from sweeps.store.reading import Sweep
+from sweeps.wording import count_of
 
 PLANE = ("n", "sigma")
 _LONGEST_SUFFIX = 120
@@ -66,9 +67,9 @@ class View:
         fixed += [f"{axis} = {value}" for axis, value in self.further.items()]
         finished, total = int(self.done.sum()), self.done.size
         count = self.done.sizes["realization"]
-        progress = f"{count:,} realization{'s' * (count > 1)}{' per cell' * bool(self.varying)}"
+        progress = count_of(count, "realization") + " per cell" * bool(self.varying)
         if finished < total:
-            progress = f"{finished:,} of {total:,} realizations finished"
+            progress = f"{finished:,} of {count_of(total, 'realization')} finished"
         return ", ".join([self.sweep.study.name, *fixed, progress])
 
     @property

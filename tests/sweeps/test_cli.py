@@ -66,6 +66,12 @@ def test_run_on_a_scheduler_then_status_and_a_stored_failure(command, client):
     assert [counts[key] for key in ("total", "done", "failed", "pending")] == [4, 3, 1, 0]
 
 
+def test_one_realization_is_not_plural(command, client):
+    settings = {"methods": "dmd", "grid.n": 8, "grid.sigma": 0.1, "grid.realizations": 1}
+    sweeps.run("quickstart", "s", settings, client=client, quiet=True)
+    assert command("status", "s")[1].startswith("1 realization: 1 done")
+
+
 def test_status_counts_only_done_realizations_as_unconverged(command, tiny_store, tmp_path):
     root = zarr.open_group(shutil.copytree(tiny_store, tmp_path / "s"), mode="r+")
     root["converged"][...] = True

@@ -12,6 +12,7 @@ from sweeps.closeup import CloseUp
 from sweeps.experiment.condition import WINDOWS
 from sweeps.plots.closeups.subject import BAYES_COLOUR, Subject, limits, style, tame
 from sweeps.plots.page import add_legend, new_page
+from sweeps.wording import count_of
 
 _MOST_CHANNELS, _SAMPLE_PATHS = 4, 100
 
@@ -58,7 +59,7 @@ def _draw(
         if samples is not None:
             lines = [np.c_[times, tame(path[here], low, high)] for path in samples]
             cloud = LineCollection(lines, colors=BAYES_COLOUR, alpha=0.15, lw=0.6, zorder=1)
-            legend[f"{len(samples)} draws"] = axes.add_collection(cloud, autolim=False)
+            legend[count_of(len(samples), "draw")] = axes.add_collection(cloud, autolim=False)
         elif close_up.band:
             lower, upper = (tame(end[here], low, high) for end in close_up.band)
             band = axes.fill_between(times, lower, upper, color=BAYES_COLOUR, alpha=0.15, lw=0)

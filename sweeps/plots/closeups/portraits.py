@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from sweeps.closeup import StatePaths, long_runs
 from sweeps.plots.closeups.subject import BAYES_COLOUR, Subject, limits, style, tame
 from sweeps.plots.page import add_legend, new_page
+from sweeps.wording import count_of
 from sysid_core.spectrum import has_eigenvalues
 
 # By the number of states; 200 seconds for the paper's Van der Pol and Lorenz records.
@@ -47,7 +48,7 @@ def _portrait(runs: StatePaths, caption: str) -> Figure:
         legend["truth"] = axes.plot(*runs.truth.T, c="0.7", lw=4)[0]
         for draw in runs.draws if method.startswith("bayes_") else ():
             line = axes.plot(*tame(draw, low, high).T, c=BAYES_COLOUR, lw=0.5, alpha=0.35)
-            legend[f"{len(runs.draws)} posterior draws"] = line[0]
+            legend[count_of(len(runs.draws), "posterior draw")] = line[0]
         shown = tame(path, low, high)
         legend[method] = axes.plot(*shown.T, c=style(method)["color"], lw=1)[0]
         legend["end of the path"] = axes.plot(*shown[-1], "kx", ms=9, mew=2)[0]
