@@ -1,6 +1,7 @@
 """Every figure of a sweep in turn: the grid's, then the close-ups."""
 
 import logging
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -54,6 +55,7 @@ def figures(
 
 def _parse_cell(text: str) -> dict[str, Any]:
     try:
-        return dict(map(parse_override, text.split(",")))
+        # A value may hold commas too, as in system.observed=x,y.
+        return dict(map(parse_override, re.split(r",(?=[^,=]*=)", text)))
     except SweepError:
         raise SweepError(f"Write a cell like n=8,sigma=0.01, not {text!r}.") from None

@@ -54,3 +54,11 @@ def test_the_eigenvalues_of_dmd_are_those_of_its_scored_path(close_up):
     recurrence = np.poly(np.exp(rates * close_up.times[0, 0])).real
     np.testing.assert_allclose(np.convolve(path, recurrence, "valid"), 0, atol=1e-9)
     assert np.isfinite(long_runs(close_up, 10).truth).all()
+
+
+def test_a_cells_value_may_hold_a_comma(client, tmp_path):
+    grid = {"n": 8, "sigma": 0.1, "realizations": 1, "system.observed": ["x", "x,y"]}
+    study = sweeps.Study(system={"name": "lorenz"}, methods=["dmd"], grid=grid)
+    sweep = sweeps.run(study, tmp_path / "s.zarr", client=client, quiet=True)
+    _, paths = next(figures(sweep, "paper", ["system.observed=x,y,n=8"], None, ()))
+    assert [axes.get_ylabel() for axes in paths.axes[::2]] == ["x", "y"]
