@@ -30,7 +30,7 @@ def analyse(
     model, record = problem.model, problem.record
     for note in problem.notes:
         say(note)
-    values = count_of(np.count_nonzero(np.isfinite(record.values)), "value")
+    values = count_of(int(np.isfinite(record.values).sum()), "value")
     say(f"Sampling {count_of(len(model.space), 'parameter')} from {values}")
     sampling, testing, forecasting = np.random.default_rng(settings.seed).spawn(3)
     posterior = sample_posterior(model, record, problem.sampler, [sampling])
