@@ -1,108 +1,11 @@
-"""Point estimates, bands and scores from posterior draws.
+"""Scores and eigenvalues of estimates.
 
 An unstable roll-out is a result: huge, infinite and NaN values pass through without an error or a
 warning, and no item's result depends on the others in its batch.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import ArrayLike
-
-_MEDIAN_AND_BAND = np.array([0.5, 0.025, 0.975])
-_VALUES_PER_PASS = 160_000
-
-
-class PredictiveSummary(NamedTuple):
-    """Pointwise summaries of a predictive distribution; `lower` to `upper` is the 95% band."""
-
-    mean: np.ndarray
-    median: np.ndarray
-    mode: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-
-
-def summarize_predictive(paths: ArrayLike) -> PredictiveSummary:
-    """Summarise `paths[..., draw]` over its draws.
-
-    A NaN is a roll-out that diverged in an unknown direction. It counts half to each tail, so it
-    widens the band and leaves the median where it is. It makes the mean NaN, and also the mode
-    once most draws have diverged. `mean_squared_error` scores a NaN estimate as +inf.
-    """
-    paths = np.asarray(paths, dtype=float)
-    if paths.ndim == 0 or paths.shape[-1] == 0:
-        raise ValueError(f"paths must have shape (..., draw) with draws, not {paths.shape}")
-    *batch, n_draws = paths.shape
-    rows = paths.reshape(-1, n_draws)
-    summary = np.empty((len(PredictiveSummary._fields), len(rows)))
-    # One reused work space keeps the passes in cache and avoids page faults on fresh memory.
-    step = max(_VALUES_PER_PASS // n_draws, 1)
-    space = np.empty((min(step, len(rows)), n_draws))
-    with np.errstate(all="ignore"):
-        for start in range(0, len(rows), step):
-            ordered = space[: len(rows) - start]
-            ordered[:] = rows[start : start + step]
-            ordered.sort(axis=-1)
-            mean = ordered.mean(axis=-1)
-            median, lower, upper = _quantiles(ordered, _MEDIAN_AND_BAND)
-            mode = _half_sample_mode(ordered)
-            summary[:, start : start + step] = mean, median, mode, lower, upper
-    return PredictiveSummary(*(part.reshape(batch) for part in summary))
-
-
-def _quantiles(ordered: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Interpolated `quantile[level, item]` of sorted rows, whose NaNs go half to each tail."""
-    n_items, n_draws = ordered.shape
-    n_lost = np.zeros(n_items, dtype=int)
-    has_lost = np.isnan(ordered[:, -1])  # sorting puts NaN last
-    n_lost[has_lost] = np.isnan(ordered[has_lost]).sum(axis=-1)
-
-    position = levels[:, None] * (n_draws - 1) - n_lost / 2
-    index = np.floor(position).astype(int)
-    weight = position - index
-    items = np.arange(n_items)
-    below = ordered[items, np.maximum(index, 0)]
-    above = ordered[items, np.minimum(index + 1, n_draws - 1)]
-    # Weighting each end, unlike below + weight * (above - below), keeps an infinite end infinite.
-    blend = (1 - weight) * below + weight * above
-    quantiles = np.where((weight == 0) | (below == above), below, blend)
-    in_lower_tail, in_upper_tail = position < 0, position > n_draws - n_lost - 1
-    quantiles[in_lower_tail] = -np.inf
-    quantiles[in_upper_tail] = np.inf
-    quantiles[in_lower_tail & in_upper_tail] = np.nan
-    return quantiles
-
-
-def _half_sample_mode(ordered: np.ndarray) -> np.ndarray:
-    """Mode of sorted rows: keep the densest half until two are left (Bickel, Frühwirth 2006)."""
-    items = np.arange(len(ordered))
-    unstable = np.flatnonzero(~np.isfinite(ordered[:, -1] - ordered[:, 0]))
-    window = ordered
-    while (size := window.shape[-1]) > 3:
-        half = (size + 1) // 2
-        widths = window[:, half - 1 :] - window[:, : size - half + 1]
-        start = widths.argmin(axis=-1)
-        if unstable.size:
-            start[unstable] = np.fmin(widths[unstable], np.inf).argmin(axis=-1)  # NaN is wide
-            unstable = unstable[~np.isfinite(widths[unstable, start[unstable]])]
-        del widths
-        window = _runs(window, half)[items, start]
-        if unstable.size:
-            window[unstable] = np.nan  # no half of these draws is finite
-    if size < 3:
-        return window[:, 0] / 2 + window[:, -1] / 2
-    low, middle, high = window.T
-    gap_below, gap_above = middle - low, np.fmin(high - middle, np.inf)
-    partner = np.where(gap_below < gap_above, low, np.where(gap_below > gap_above, high, middle))
-    return middle / 2 + partner / 2
-
-
-def _runs(rows: np.ndarray, length: int) -> np.ndarray:
-    """View `[item, start, length]` of contiguous rows: `sliding_window_view` less its checks."""
-    n_items, size = rows.shape
-    shape = (n_items, size - length + 1, length)
-    return np.ndarray(shape, rows.dtype, rows, strides=(*rows.strides, rows.itemsize))
 
 
 def mean_squared_error(estimate: ArrayLike, truth: ArrayLike) -> np.ndarray:

@@ -96,7 +96,7 @@ def _operations(graph: Graph, lengths: list[int]) -> int:
         )
 
     def trips(loop: Scope) -> int:
-        return lengths[loop.count] if isinstance(loop.count, int) else _LORENZ_SUBSTEPS
+        return lengths[loop.count.detail] if loop.count.is_shared else _LORENZ_SUBSTEPS
 
     return within(graph.root)
 

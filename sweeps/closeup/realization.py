@@ -14,7 +14,8 @@ from sweeps.experiment.condition import WINDOWS
 from sweeps.experiment.methods import BASELINES, baseline_methods, bayes_paths
 from sweeps.store.reading import Sweep
 from sysid_core import Records
-from sysid_core.estimators import PredictiveSummary, mean_squared_error
+from sysid_core.estimators import mean_squared_error
+from sysid_core.predictive import PredictiveSummary
 
 
 class CloseUp(Stored):

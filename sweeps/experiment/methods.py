@@ -16,7 +16,7 @@ from sweeps.experiment.sindy import sindy_paths
 from sweeps.study.schema import Study
 from sysid_core import Records
 from sysid_core.baselines import dmd, total_dmd, trajectory_fit
-from sysid_core.estimators import PredictiveSummary, summarize_predictive
+from sysid_core.predictive import PredictiveSummary, summarize_predictive
 
 BAYES = ("bayes_mean", "bayes_median", "bayes_mode", "bayes_theta_mean", "bayes_theta_map")
 

@@ -14,7 +14,7 @@ from sweeps.fitting.settings import FitSettings
 from sweeps.versions import installed_versions
 from sweeps.wording import count_of
 from sysid_core import Model, Posterior, eigenvalues, sample_posterior, spectrum
-from sysid_core.estimators import summarize_predictive
+from sysid_core.predictive import summarize_predictive
 from sysid_core.smoothing import forecast, smooth, spread_draws
 
 BOUNDS = ["centre", "lower", "upper"]

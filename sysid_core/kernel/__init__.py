@@ -2,22 +2,27 @@
 
 The function is written for a single lane. `Kernel` calls it once on symbols that record their
 arithmetic and compiles the record to SIMD code, or calls it lane by lane on floats. Branches and
-long loops are spelled `where`, `repeat` and `scan`, which mean the same on both paths.
+long loops are spelled `where`, `repeat`, `fold` and `scan`, which mean the same on both paths.
 """
 
-from sysid_core.kernel.control import repeat, scan, where
+from sysid_core.kernel.control import fold, for_each, repeat, scan, where
 from sysid_core.kernel.elementary import split_exponent
 from sysid_core.kernel.launch import Kernel, Rows
+from sysid_core.kernel.memory import Memory, Scratch
 from sysid_core.kernel.random import Random, Streams
 from sysid_core.kernel.symbols import UntraceableError, as_array, is_tracing
 
 __all__ = [
     "Kernel",
+    "Memory",
     "Random",
     "Rows",
+    "Scratch",
     "Streams",
     "UntraceableError",
     "as_array",
+    "fold",
+    "for_each",
     "is_tracing",
     "repeat",
     "scan",

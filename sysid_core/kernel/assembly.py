@@ -11,6 +11,7 @@ from sysid_core.kernel.graph import Address, Graph, Node, Scope
 _ONE = 1023 << 52
 _FRACTION = (1 << 52) - 1
 _TWO_TO_52 = 1075 << 52
+_ON_INTEGERS = {"fadd": "add", "fsub": "sub", "fmul": "mul", "quotient": "udiv"}
 
 
 def write_assembly(graph: Graph, width: int) -> str:
@@ -20,7 +21,8 @@ def write_assembly(graph: Graph, width: int) -> str:
 class _Writer:
     def __init__(self, graph: Graph, width: int) -> None:
         self.graph, self.width, self.needed = graph, width, graph.needed()
-        self.reals, self.words, self.flags = (f"<{width} x {t}>" for t in ("double", "i64", "i1"))
+        vectors = (f"<{width} x {kind}>" for kind in ("double", "i64", "i1", "ptr"))
+        self.reals, self.words, self.flags, self.pointers = vectors
         self.lines: list[str] = []
         self.declarations: set[str] = set()
         self.block = "group"
@@ -94,11 +96,58 @@ class _Writer:
                 continue
             if isinstance(item, Scope):
                 self.loop(item)
-            elif item.operation == "store":
-                value, pointer = self.name(item.operands[0]), self.pointer(item.detail)
-                self.lines.append(f"store {self.reals} {value}, ptr {pointer}, align 8")
+            elif item.operation in ("store", "write", "scatter"):
+                self.lines.append(self.assignment(item))
             elif item.operation not in ("constant", "carried", "result"):
-                self.lines.append(f"%v{item.number} = {self.instruction(item)}")
+                instruction = self.shared(item) if item.is_shared else self.instruction(item)
+                self.lines.append(f"%v{item.number} = {instruction}")
+
+    def integer(self, node: Node) -> str:
+        return str(int(node.detail)) if node.operation == "constant" else f"%n{node.number}"
+
+    def shared(self, node: Node) -> str:
+        """Compute it as one integer. LLVM drops the vector of it wherever that is not used."""
+        if node.operation == "count":
+            value = f"add i64 {self.word('%counts', node.detail)}, 0"
+        elif node.operation == "counter":
+            value = f"add i64 %i{node.scope.number}, 0"
+        else:
+            left, right = map(self.integer, node.operands)
+            value = f"{_ON_INTEGERS[node.operation]} i64 {left}, {right}"
+        self.lines.append(f"{self.integer(node)} = {value}")
+        real = self.emit(f"sitofp i64 {self.integer(node)} to double")
+        first = self.emit(f"insertelement {self.reals} poison, double {real}, i32 0")
+        to_all = f"<{self.width} x i32> zeroinitializer"
+        return f"shufflevector {self.reals} {first}, {self.reals} poison, {to_all}"
+
+    def entry(self, node: Node) -> str:
+        index = self.integer(node.operands[0])
+        return self.emit(f"getelementptr {self.reals}, ptr %base{node.detail}, i64 {index}")
+
+    def addresses(self, node: Node) -> str:
+        """The arguments that a gather and a scatter have in common."""
+        whole = self.emit(f"fadd {self.reals} {self.name(node.operands[0])}, {self.real(2**52)}")
+        bits = self.bitwise("and", self.to_bits(whole), _FRACTION)
+        pointers = self.emit(f"inttoptr {self.words} {bits} to {self.pointers}")
+        return f"{self.pointers} {pointers}, i32 8, {self.flags} splat (i1 true)"
+
+    def assignment(self, node: Node) -> str:
+        value = f"{self.reals} {self.name(node.operands[-1])}"
+        if node.operation == "scatter":
+            function = f"void @llvm.masked.scatter.v{self.width}f64.v{self.width}p0"
+            self.declarations.add(
+                f"declare {function}({self.reals}, {self.pointers}, i32, {self.flags})"
+            )
+            return f"call {function}({value}, {self.addresses(node)})"
+        pointer = self.entry(node) if node.operation == "write" else self.pointer(node.detail)
+        return f"store {value}, ptr {pointer}, align 8"
+
+    def gather(self, node: Node) -> str:
+        function = f"{self.reals} @llvm.masked.gather.v{self.width}f64.v{self.width}p0"
+        self.declarations.add(
+            f"declare {function}({self.pointers}, i32, {self.flags}, {self.reals})"
+        )
+        return f"call {function}({self.addresses(node)}, {self.reals} poison)"
 
     def loop(self, loop: Scope) -> None:
         n, count = loop.number, self.trip_count(loop)
@@ -126,9 +175,9 @@ class _Writer:
         self.block = f"after{n}"
 
     def trip_count(self, loop: Scope) -> str:
-        if isinstance(loop.count, int):
-            return self.word("%counts", loop.count)
         assert loop.count is not None
+        if loop.count.is_shared:
+            return self.integer(loop.count)
         reduce = f"llvm.vector.reduce.fmax.v{self.width}f64"
         longest = self.emit(self.call("double", reduce, self.reals, self.name(loop.count)))
         return self.emit(self.call("i64", "llvm.fptosi.sat.i64.f64", "double", longest))
@@ -138,6 +187,10 @@ class _Writer:
         match node.operation:
             case "load":
                 return f"load {reals}, ptr {self.pointer(node.detail)}, align 8"
+            case "read":
+                return f"load {reals}, ptr {self.entry(node)}, align 8"
+            case "gather":
+                return self.gather(node)
             case "fadd" | "fsub" | "fmul" | "fdiv":
                 return f"{node.operation} contract {reals} {x[0]}, {x[1]}"
             case "negate":

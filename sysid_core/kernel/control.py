@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from sysid_core.kernel.graph import Address, Count, Node, Scope, Table, current_graph
+from sysid_core.kernel.graph import Address, Node, Scope, Table, current_graph
 from sysid_core.kernel.symbols import Symbol, as_array, elementwise, is_tracing, lift, select
 from sysid_core.kernel.trees import leaves, map_leaves
 
@@ -22,19 +22,28 @@ def where(condition: Any, chosen: Any, otherwise: Any) -> Any:
 
 def repeat(count: Any, body: Callable[[State], State], state: State) -> State:
     """Apply `body` `count` times. The count may differ between lanes."""
+    return fold(count, lambda current, _: body(current), state)
+
+
+def fold(count: Any, body: Callable[[State, Any], State], state: State) -> State:
+    """Run `state = body(state, k)` for k in range(count). The count may differ between lanes."""
     if not is_tracing():
-        for _ in range(int(count)):
-            state = body(state)
+        for k in range(int(count)):
+            state = body(state, k)
         return state
-    if isinstance(count, Count):
-        return _trace_loop(count.index, lambda _, carried: body(carried), state)
     count = lift(count)
 
-    def masked(_: Scope, carried: tuple[Any, State]) -> tuple[Any, State]:
-        done, current = carried
-        return done + 1, where(done < count, body(current), current)
+    def step(loop: Scope, current: State) -> State:
+        k = Symbol(current_graph().place("counter", scope=loop))
+        following = body(current, k)
+        return following if count.node.is_shared else where(k < count, following, current)
 
-    return _trace_loop(count.node, masked, (0.0, state))[1]
+    return _trace_loop(count.node, step, state)
+
+
+def for_each(count: Any, body: Callable[[Any], None]) -> None:
+    """Call `body(k)` for k in range(count), for what it assigns. All lanes share the count."""
+    fold(count, lambda _, k: body(k), None)
 
 
 def scan(body: Callable[[State, Any], tuple[State, Any]], state: State, rows: Any) -> Any:
@@ -73,7 +82,8 @@ def store(values: np.ndarray, loop: Scope | None = None) -> int:
 
 
 def _trace_scan(body: Callable[[Any, Any], tuple[Any, Any]], state: Any, rows: Any) -> Any:
-    count = rows.index if isinstance(rows, Count) else leaves(rows)[0].count
+    counted = isinstance(rows, Symbol)
+    count = rows.node if counted else leaves(rows)[0].count
     stacked = []
 
     def step(loop: Scope, carried: Any) -> Any:
@@ -83,14 +93,14 @@ def _trace_scan(body: Callable[[Any, Any], tuple[Any, Any]], state: Any, rows: A
         def write(value: Any) -> Table:
             return Table(store(as_array(value), loop), count, as_array(value).shape)
 
-        carried, output = body(carried, None if isinstance(rows, Count) else map_leaves(read, rows))
+        carried, output = body(carried, None if counted else map_leaves(read, rows))
         stacked.append(map_leaves(write, output))
         return carried
 
     return _trace_loop(count, step, state), stacked[0]
 
 
-def _trace_loop(count: Node | int, body: Callable[[Scope, State], State], state: State) -> State:
+def _trace_loop(count: Node, body: Callable[[Scope, State], State], state: State) -> State:
     graph = current_graph()
 
     def enter(value: Symbol) -> Symbol:

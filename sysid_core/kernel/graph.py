@@ -18,18 +18,17 @@ class Node:
     operands: tuple[Node, ...]
     scope: Scope
     detail: Any = None
+    is_shared: bool = False
+    """Whether it is a whole number that all lanes share, and so fits a scalar register."""
 
 
 @dataclass(eq=False)
 class Scope:
-    """The function's body, or a loop in it.
-
-    A loop runs `count` times: a node if lanes differ, else the index of a count argument.
-    """
+    """The function's body, or a loop in it, which runs as often as any lane's `count` asks."""
 
     number: int
     depth: int
-    count: Node | int | None = None
+    count: Node | None = None
     body: list[Node | Scope] = field(default_factory=list)
     first: dict[Node, Node] = field(default_factory=dict)
     following: dict[Node, Node] = field(default_factory=dict)
@@ -47,19 +46,14 @@ class Address:
 
 @dataclass(frozen=True)
 class Table:
-    """A buffer whose number of rows is count argument `count`, so unknown while tracing."""
+    """A buffer whose number of rows is the count argument `count`, so unknown while tracing."""
 
     buffer: int
-    count: int
+    count: Node
     row_shape: tuple[int, ...]
 
 
-@dataclass(frozen=True)
-class Count:
-    """A loop length that all lanes share, given at launch."""
-
-    index: int
-
+_KEEP_WHOLE = ("count", "counter", "fadd", "fsub", "fmul", "quotient")
 
 _active: ContextVar[Graph | None] = ContextVar("graph", default=None)
 
@@ -78,7 +72,11 @@ class Graph:
 
     def place(self, operation: str, *operands: Node, scope: Scope, detail: Any = None) -> Node:
         self.size += 1
-        node = Node(self.size, operation, operands, scope, detail)
+        if operation == "constant":
+            is_shared = detail.is_integer() and abs(detail) < 2**53
+        else:
+            is_shared = operation in _KEEP_WHOLE and all(x.is_shared for x in operands)
+        node = Node(self.size, operation, operands, scope, detail, is_shared)
         scope.body.append(node)
         return node
 
@@ -96,7 +94,7 @@ class Graph:
         return self.effects[-1]
 
     @contextmanager
-    def loop(self, count: Node | int) -> Iterator[Scope]:
+    def loop(self, count: Node) -> Iterator[Scope]:
         outer = self.scope
         self.size += 1
         self.scope = Scope(self.size, outer.depth + 1, count)
@@ -114,7 +112,7 @@ class Graph:
                 continue
             found.add(item)
             if isinstance(item, Scope):
-                waiting += [item.count] if isinstance(item.count, Node) else []
+                waiting += [item.count] if item.count else []
                 continue
             waiting += [*item.operands, item.scope]
             if item.operation == "carried":

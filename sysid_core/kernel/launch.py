@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from sysid_core.kernel.assembly import write_assembly
+from sysid_core.kernel.buffers import allocate, pack, work_space
 from sysid_core.kernel.compiler import load_function
 from sysid_core.kernel.control import load, store
-from sysid_core.kernel.graph import Count, Graph, Node, Scope, Table, tracing
+from sysid_core.kernel.graph import Graph, Node, Scope, Table, tracing
+from sysid_core.kernel.memory import FloatRow, Memory, Scratch, TracedRow, TracedScratch
 from sysid_core.kernel.pace import Pace
 from sysid_core.kernel.random import FloatRandom, Streams, TracedRandom
-from sysid_core.kernel.symbols import as_array
+from sysid_core.kernel.symbols import Symbol, as_array
 from sysid_core.kernel.trees import leaves, map_leaves
 
 # A short loop body waits on its own results; twice the lanes fill those gaps.
@@ -47,24 +49,31 @@ class _Program:
 class Kernel:
     """`function`, written for one lane, made to take and return arrays with lanes as first axis.
 
-    Arguments are nested tuples of arrays, `Rows`, `Streams` and ints (loop counts). An array with
-    one lane is shared by all. A lane's result never depends on the other lanes.
+    Arguments are nested tuples of arrays, `Rows`, `Streams`, `Memory`, `Scratch` and ints (counts).
+    An array with one lane is shared by all. A lane's result never depends on the other lanes.
+    `width` is the number of lanes that run together: 8, 16, or None to judge by the code.
     """
 
-    def __init__(self, function: Callable[..., Any], compiled: bool = True) -> None:
-        self._function, self._compiled = function, compiled
-        self._programs: dict[str, _Program] = {}
+    def __init__(
+        self, function: Callable[..., Any], compiled: bool = True, width: int | None = None
+    ) -> None:
+        self._function, self._compiled, self._width = function, compiled, width
+        self._programs: dict[Any, _Program] = {}
 
     def __call__(self, *arguments: Any) -> Any:
-        lanes = max(len(_array(leaf)) for leaf in leaves(arguments) if not isinstance(leaf, int))
+        flat = leaves(arguments)
+        lane_counts = set(map(_lanes, flat))
+        lanes = max(lane_counts)
+        if lane_counts - {1, lanes}:
+            raise ValueError("kernel arguments differ in their number of lanes")
         if not self._compiled:
             with np.errstate(all="ignore"):
                 results = [self._function(*_lane(arguments, lane)) for lane in range(lanes)]
             return map_leaves(lambda *items: np.array(items, dtype=float), *results)
-        signature = repr(map_leaves(_signature, arguments))
+        signature = map_leaves(_signature, arguments)
         if signature not in self._programs:
-            self._programs[signature] = _build(self._function, arguments)
-        return _launch(self._programs[signature], leaves(arguments), lanes)
+            self._programs[signature] = _build(self._function, arguments, self._width)
+        return _launch(self._programs[signature], flat, lanes)
 
 
 def trace(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Graph, Any]:
@@ -72,11 +81,15 @@ def trace(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Gra
 
     def symbolic(leaf: Any) -> Any:
         if isinstance(leaf, int):
-            return Count(next(counts))
+            return Symbol(graph.pure("count", detail=next(counts)))
         buffer = graph.new_buffer()
         if isinstance(leaf, Rows):
-            return Table(buffer, next(counts), leaf.array.shape[2:])
-        return TracedRandom(buffer) if isinstance(leaf, Streams) else load(buffer, leaf.shape[1:])
+            return Table(buffer, graph.pure("count", detail=next(counts)), leaf.array.shape[2:])
+        if isinstance(leaf, np.ndarray):
+            return load(buffer, leaf.shape[1:])
+        return {Streams: TracedRandom, Memory: TracedRow, Scratch: TracedScratch}[type(leaf)](
+            buffer
+        )
 
     def output(leaf: Any) -> Table | _Output:
         if isinstance(leaf, Table):
@@ -88,101 +101,93 @@ def trace(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Gra
         return graph, map_leaves(output, function(*map_leaves(symbolic, arguments)))
 
 
-def _array(leaf: Any) -> np.ndarray:
+def _array(leaf: np.ndarray | Rows | Streams) -> np.ndarray:
     if isinstance(leaf, Streams):
         return leaf.words
     return leaf.array if isinstance(leaf, Rows) else leaf
 
 
+def _lanes(leaf: Any) -> int:
+    if isinstance(leaf, (int, Scratch)):
+        return 1
+    return len(leaf if isinstance(leaf, Memory) else _array(leaf))
+
+
 def _signature(leaf: Any) -> Any:
-    if isinstance(leaf, int):
-        return "count"
-    return type(leaf).__name__, _array(leaf).shape[2 if isinstance(leaf, Rows) else 1 :]
+    """What the compiled code depends on."""
+    if isinstance(leaf, np.ndarray):
+        return np.ndarray, leaf.shape[1:]
+    return (Rows, leaf.array.shape[2:]) if isinstance(leaf, Rows) else type(leaf)
 
 
 def _lane(arguments: tuple[Any, ...], lane: int) -> tuple[Any, ...]:
     def pick(leaf: Any) -> Any:
         if isinstance(leaf, int):
             return leaf
+        if isinstance(leaf, Scratch):
+            return FloatRow(np.full(leaf.size, np.nan))
+        if isinstance(leaf, Memory):
+            return leaf.row(lane)
         value = _array(leaf)[lane % len(_array(leaf))]
         return FloatRandom(value) if isinstance(leaf, Streams) else value
 
     return map_leaves(pick, arguments)
 
 
-def _build(function: Callable[..., Any], arguments: tuple[Any, ...]) -> _Program:
+def _build(function: Callable[..., Any], arguments: tuple[Any, ...], width: int | None) -> _Program:
     graph, outputs = trace(function, arguments)
     needed = graph.needed()
     loops = [item for item in needed if isinstance(item, Scope)]
     deepest = max(loop.depth for loop in loops)
     innermost = [loop for loop in loops if loop.depth == deepest]
     operations = max(sum(item in needed for item in loop.body) for loop in innermost)
-    width = 16 if operations < _SHORT_LOOP_OPERATIONS else 8
+    width = width or (16 if operations < _SHORT_LOOP_OPERATIONS else 8)
     loads = [item for item in needed if isinstance(item, Node) and item.operation == "load"]
     unread = frozenset(range(graph.buffers)) - {node.detail.buffer for node in loads}
     run = load_function(write_assembly(graph, width))
     return _Program(run, width, graph.buffers, unread, outputs)
 
 
-def _allocate(size: int, lanes: int) -> np.ndarray:
-    """(size, lanes) doubles. Rows are an odd number of cache lines apart, so they share no set."""
-    stride = (lanes // 8 | 1) * 8
-    memory = np.empty(size * stride + 8)
-    start = -memory.ctypes.data % 64 // 8
-    return memory[start : start + size * stride].reshape(size, stride)[:, :lanes]
-
-
-def _pack(array: np.ndarray, lanes: int) -> np.ndarray:
-    """Lanes become the last axis; those left over in the last group repeat the last real one."""
-    flat = array.reshape(len(array), -1)
-    packed = _allocate(flat.shape[1], lanes)
-    packed = packed.view(np.uint64) if array.dtype == np.uint64 else packed
-    packed[:, : len(flat)] = flat.T
-    packed[:, len(flat) :] = flat[-1:].T
-    return packed
-
-
 def _launch(program: _Program, arguments: list[Any], lanes: int) -> Any:
     width = program.width
     groups = math.ceil(lanes / width)
     inputs = [leaf for leaf in arguments if not isinstance(leaf, int)]
-    if any(len(_array(leaf)) not in (1, lanes) for leaf in inputs):
-        raise ValueError("kernel arguments differ in their number of lanes")
     counts = [
         leaf.array.shape[1] if isinstance(leaf, Rows) else leaf
         for leaf in arguments
-        if isinstance(leaf, Rows | int)
+        if isinstance(leaf, (Rows, int))
     ]
 
-    def pack(index: int, leaf: Any) -> np.ndarray:
+    def packed(index: int, leaf: Any) -> np.ndarray | None:
+        if isinstance(leaf, Scratch):
+            return work_space(leaf.size, width)
         if index in program.unread and not isinstance(leaf, Streams):
-            return np.empty((0, 0))
-        size = width if len(_array(leaf)) == 1 else groups * width
+            return None
+        array = leaf.descriptors() if isinstance(leaf, Memory) else _array(leaf)
+        size = width if len(array) == 1 else groups * width
         kept = leaf.packed if isinstance(leaf, Rows) else {}
         if size not in kept:
-            kept[size] = _pack(_array(leaf), size)
+            kept[size] = pack(array, size)
         return kept[size]
 
-    buffers = {index: pack(index, leaf) for index, leaf in enumerate(inputs)}
+    buffers = {k: x for k, leaf in enumerate(inputs) if (x := packed(k, leaf)) is not None}
 
-    def allocate(output: Table | _Output) -> np.ndarray:
-        shape = output.shape if isinstance(output, _Output) else output.row_shape
-        shape = (counts[output.count], *shape) if isinstance(output, Table) else shape
-        buffers[output.buffer] = _allocate(math.prod(shape), groups * width)
-        return np.moveaxis(buffers[output.buffer][:, :lanes].reshape(*shape, lanes), -1, 0)
+    def allocated(output: Table | _Output) -> np.ndarray:
+        if isinstance(output, Table):
+            shape = (counts[output.count.detail], *output.row_shape)
+        else:
+            shape = output.shape
+        buffers[output.buffer] = allocate(math.prod(shape), groups * width)
+        return buffers[output.buffer][:, :lanes].T.reshape(lanes, *shape)
 
-    results = map_leaves(allocate, program.outputs)
-    table = np.array(
-        [
-            (buffer.ctypes.data, buffer.strides[0], 8 * width if buffer.shape[1] > width else 0)
-            for buffer in (buffers[index] for index in range(program.buffers))
-        ],
-        dtype=np.uint64,
-    )
+    results = map_leaves(allocated, program.outputs)
+    table = np.zeros((program.buffers, 3), dtype=np.uint64)
+    for index, buffer in buffers.items():
+        step = 8 * width if buffer.shape[1] > width else 0
+        table[index] = buffer.ctypes.data, buffer.strides[0], step
     lengths = np.array(counts, dtype=np.int64)
-    Pace().in_pieces(
-        groups, 1, lambda a, b: program.run(table.ctypes.data, lengths.ctypes.data, a, b)
-    )
+    addresses = table.ctypes.data, lengths.ctypes.data
+    Pace().in_pieces(groups, 1, lambda first, last: program.run(*addresses, first, last))
     for index, leaf in enumerate(inputs):
         if isinstance(leaf, Streams):
             leaf.words[:] = buffers[index][:, :lanes].T

@@ -50,6 +50,11 @@ class Symbol:
     __and__ = __rand__ = _binary(np.logical_and)
     __or__ = __ror__ = _binary(np.logical_or)
 
+    def __floordiv__(self, divisor: Any) -> Symbol:
+        if self.node.is_shared and isinstance(divisor, int):  # Counts are never negative.
+            return record("quotient", operator.floordiv, self, lift(divisor))
+        return np.floor(self / divisor)
+
     def __neg__(self) -> Symbol:
         return record("negate", operator.neg, self)
 

@@ -10,11 +10,14 @@ def map_leaves(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
         return None
     if not isinstance(tree, tuple):
         return function(tree, *others)
-    items = [map_leaves(function, *branches) for branches in zip(tree, *others, strict=True)]
-    return type(tree)(*items) if hasattr(tree, "_fields") else tuple(items)
+    if others:
+        items = [map_leaves(function, *branches) for branches in zip(tree, *others, strict=True)]
+    else:  # Every launch comes this way, and zip would triple its time.
+        items = [map_leaves(function, branch) for branch in tree]
+    return tuple(items) if type(tree) is tuple else type(tree)(*items)
 
 
 def leaves(tree: Any) -> list[Any]:
-    found: list[Any] = []
-    map_leaves(found.append, tree)
-    return found
+    if isinstance(tree, tuple):
+        return [leaf for branch in tree for leaf in leaves(branch)]
+    return [] if tree is None else [tree]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sysid_core.samplers import mixture
+from sysid_core.sorting import rough_order
 
 _NUGGET = 1e-10  # Relative to each variance, so that units do not matter.
 _TARGET_ACCEPTANCE = 0.25
@@ -18,7 +19,7 @@ class Tuning(NamedTuple):
     mean: np.ndarray  # (records, size)
     covariance: np.ndarray  # (records, size, size)
     stride: np.ndarray  # (records,): the walk's step, in posterior standard deviations
-    draws: np.ndarray  # (records, draws, size): the latest ones
+    draws: np.ndarray  # (records, size, draws): the latest ones
 
     def walk(self) -> np.ndarray:
         return self.stride[:, None, None] * factorize(self.covariance)
@@ -27,12 +28,12 @@ class Tuning(NamedTuple):
 def initial_tuning(mode: np.ndarray, factor: np.ndarray) -> Tuning:
     records, size = mode.shape
     stride = np.full(records, 2.38 / math.sqrt(size))  # Gelman, Roberts and Gilks (1996)
-    return Tuning(mode, factor @ factor.transpose(0, 2, 1), stride, np.empty((records, 0, size)))
+    return Tuning(mode, factor @ factor.transpose(0, 2, 1), stride, np.empty((records, size, 0)))
 
 
 def retune(tuning: Tuning, draws: np.ndarray, acceptance: np.ndarray) -> Tuning:
     """Take the draws' covariance, and move the stride toward the target acceptance rate."""
-    size = draws.shape[2]
+    size = draws.shape[1]
     mean, covariance = _moments(draws, tuning.covariance, prior_draws=size)
     change = np.clip(((acceptance + 0.01) / _TARGET_ACCEPTANCE) ** 0.5, 0.3, 1.5)
     stride = np.minimum(tuning.stride * change, 2.38 / math.sqrt(size))
@@ -44,20 +45,28 @@ def retune(tuning: Tuning, draws: np.ndarray, acceptance: np.ndarray) -> Tuning:
 
 def fit_mixture(tuning: Tuning, funnel: np.ndarray, components: int) -> mixture.Proposal:
     """One component for each slab of the draws, cut across the direction `funnel`."""
-    records, count, size = tuning.draws.shape
+    size, count = tuning.draws.shape[1:]
     each = count // components
-    if each < _DRAWS_PER_COMPONENT_AND_PARAMETER * size:
+    if components == 1 or each < _DRAWS_PER_COMPONENT_AND_PARAMETER * size:
         means = np.repeat(tuning.mean[:, None], components, axis=1)
         covariances = np.repeat(tuning.covariance[:, None], components, axis=1)
     else:
-        order = np.argsort(tuning.draws @ funnel, axis=1, kind="stable")[:, : each * components]
-        slabs = tuning.draws[np.arange(records)[:, None], order]
-        slabs = slabs.reshape(records, components, each, size)
+        slabs = _slabs(tuning.draws, funnel, components, each)
         means, covariances = _moments(slabs, tuning.covariance[:, None], prior_draws=0.05 * each)
     factors = factorize(covariances)
     log_heights = -np.log(np.diagonal(factors, axis1=-2, axis2=-1).copy()).sum(axis=-1)
     heights = np.exp(log_heights - log_heights.max(axis=1, keepdims=True))
-    return mixture.Proposal(tuning.walk(), means, factors, np.linalg.inv(factors), heights)
+    return mixture.Proposal(tuning.walk(), means, factors, heights)
+
+
+def _slabs(draws: np.ndarray, funnel: np.ndarray, number: int, each: int) -> np.ndarray:
+    """(records, number, size, each)."""
+    records, size, count = draws.shape
+    depth = sum(funnel[k] * draws[:, k] for k in np.flatnonzero(funnel))
+    order = np.minimum(rough_order(depth)[:, : number * each], count - 1)
+    order += count * np.arange(records)[:, None]
+    slabs = draws.swapaxes(0, 1).reshape(size, -1).take(order, axis=1)
+    return slabs.reshape(size, records, number, each).transpose(1, 2, 0, 3)
 
 
 def factorize(covariance: np.ndarray) -> np.ndarray:
@@ -73,8 +82,7 @@ def _moments(
     draws: np.ndarray, prior: np.ndarray, prior_draws: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean, and the covariance pulled a little toward `prior` to keep it of full rank."""
-    count = draws.shape[-2]
-    mean = np.full((1, count), 1 / count) @ draws
-    centred = draws - mean
-    scatter = np.swapaxes(centred, -1, -2) @ centred
-    return mean[..., 0, :], (scatter + prior_draws * prior) / (count + prior_draws)
+    count, mean = draws.shape[-1], draws.mean(axis=-1)
+    centred = np.subtract(draws, mean[..., None], order="C")
+    scatter = centred @ np.swapaxes(centred, -1, -2)
+    return mean, (scatter + prior_draws * prior) / (count + prior_draws)

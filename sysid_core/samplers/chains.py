@@ -46,9 +46,10 @@ def advance(
 
 
 def _joined(*pieces: np.ndarray) -> np.ndarray:
+    """In memory, each parameter's draws lie together: NumPy is slow along a short last axis."""
     lanes, _, *rest = pieces[0].shape
-    joined = np.empty((lanes, sum(piece.shape[1] for piece in pieces), *rest))
-    return np.concatenate(pieces, axis=1, out=joined)
+    joined = np.empty((*rest, lanes, sum(piece.shape[1] for piece in pieces)))
+    return np.concatenate(pieces, axis=1, out=np.moveaxis(joined, (-2, -1), (0, 1)))
 
 
 def _run(

@@ -156,13 +156,15 @@ def sample(
         iterations += draws * thin
         with np.errstate(over="ignore"):
             theta = to_theta(np.ascontiguousarray(np.moveaxis(kept.position, -1, 0)))
-        r_hat, ess = diagnose(np.moveaxis(theta, 0, 1))
+        r_hat, ess = (by_parameter.T.copy() for by_parameter in diagnose(theta))
         mixed = np.asarray(((r_hat <= settings.max_r_hat) & (ess >= settings.min_ess)).all(axis=1))
         rate, spent = algorithm.acceptance(rates), np.full(len(mixed), iterations)
         latest = Samples(kept.position, kept.log_density, rate, r_hat, ess, mixed, spent)
-        samples = samples or latest
-        for stored, field in zip(samples, latest, strict=True):
-            stored[run.records] = field
+        if samples is None:
+            samples = latest
+        else:
+            for stored, field in zip(samples, latest, strict=True):
+                stored[run.records] = field
         if mixed.all():
             break
         run, thin = _retuned(*map_leaves(itemgetter(~mixed), (run, kept, rates))), 2 * thin
@@ -181,7 +183,8 @@ def _windows(first: int, total: int) -> list[int]:
 
 
 def _retuned(run: _Run, kept: Chain, rates: np.ndarray) -> _Run:
-    pooled = kept.position.reshape(len(rates), -1, kept.position.shape[-1])
+    by_parameter = np.ascontiguousarray(np.moveaxis(kept.position, -1, 0))
+    pooled = by_parameter.reshape(len(by_parameter), len(rates), -1).swapaxes(0, 1)
     return run._replace(
         chains=map_leaves(lambda x: x[:, :, -1], kept),
         tuning=retune(run.tuning, pooled, rates[:, :, 0].copy().mean(axis=1)),

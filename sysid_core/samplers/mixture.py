@@ -19,7 +19,6 @@ class Proposal(NamedTuple):
     walk: Any  # (size, size): lower factor of the walk's covariance
     means: Any  # (components, size); the components are equally likely
     factors: Any  # (components, size, size), lower
-    inverses: Any  # the factors' inverses
     heights: Any  # (components,): proportional to each one's density at its mean
 
 
@@ -37,7 +36,9 @@ def step(
     jumped = random.uniform() * _density(proposal, position) < ratio
     chain = where(jumped, target, chain)
 
-    position = chain.position + lower_triangle(proposal.walk) @ random.normal(len(position))
+    # Any symmetric step will do, and a uniform one costs a fraction of a normal one.
+    kick = as_array([math.sqrt(12) * (random.uniform() - 0.5) for _ in position])
+    position = chain.position + lower_triangle(proposal.walk) @ kick
     target = Chain(position, log_density(position))
     walked = random.uniform() <= np.exp(target.log_density - chain.log_density)
     return where(walked, target, chain), as_array([walked, jumped])
@@ -57,10 +58,12 @@ def _draw(proposal: Proposal, random: Random) -> np.ndarray:
 def _density(proposal: Proposal, position: np.ndarray) -> Any:
     freedom, total = degrees_of_freedom(len(position)), 0.0
     whole, half = divmod(freedom + len(position), 2)
-    for mean, inverse, height in zip(
-        proposal.means, proposal.inverses, proposal.heights, strict=True
+    for mean, factor, height in zip(
+        proposal.means, proposal.factors, proposal.heights, strict=True
     ):
-        white = lower_triangle(inverse) @ (position - mean)
+        white = position - mean
+        for k in range(len(white)):
+            white[k] = (white[k] - factor[k, :k] @ white[:k]) / factor[k, k]
         closeness = freedom / (freedom + white @ white)
         total = total + height * closeness**whole * (np.sqrt(closeness) if half else 1.0)
     return total

@@ -9,8 +9,8 @@ from sysid_core.estimators import (
     continuous_eigenvalues,
     mean_squared_error,
     sorted_eigenvalues,
-    summarize_predictive,
 )
+from sysid_core.predictive import summarize_predictive
 
 pytestmark = pytest.mark.filterwarnings("error")
 

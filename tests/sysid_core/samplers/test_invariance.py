@@ -60,7 +60,7 @@ def test_the_check_catches_a_wrong_second_stage(name, monkeypatch):
 
 
 def poor_mixture():
-    draws = 0.8 * exact_draws(np.random.default_rng(1), 400)[None] + 0.5
+    draws = 0.8 * exact_draws(np.random.default_rng(1), 400).T[None] + 0.5
     tuning = adaptation.initial_tuning(np.ones((1, 2)), np.eye(2)[None])
     tuning = adaptation.retune(tuning, draws, np.array([0.25]))
     return adaptation.fit_mixture(tuning, np.array([1.0, 0.0]), 3)

@@ -1,0 +1,99 @@
+"""Arrays that a lane function indexes by computed values, and may assign to.
+
+An assignment must not stand in a loop whose length differs between lanes.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sysid_core.kernel.control import load
+from sysid_core.kernel.graph import current_graph
+from sysid_core.kernel.symbols import Symbol, lift, select
+
+# A lane finds its row by three numbers: its address, the bytes between entries, its last index.
+DESCRIPTOR_SIZE = 3
+
+
+@dataclass(frozen=True)
+class Memory:
+    """A kernel argument that is used where it lies. Each row along its last axis is one lane's."""
+
+    array: np.ndarray
+
+    def __post_init__(self) -> None:
+        if self.array.dtype != np.float64 or self.array.ndim < 2 or not self.array.size:
+            raise ValueError("kernel memory must hold rows of doubles")
+
+    def __len__(self) -> int:
+        return self.array.size // self.array.shape[-1]
+
+    def descriptors(self) -> np.ndarray:
+        """(lanes, DESCRIPTOR_SIZE). A double holds any address exactly."""
+        array = self.array
+        starts = np.array(array.ctypes.data)
+        for length, stride in zip(array.shape[:-1], array.strides, strict=False):
+            starts = starts[..., None] + stride * np.arange(length)
+        described = np.empty((starts.size, DESCRIPTOR_SIZE))
+        described[:, 0], described[:, 1:] = starts.ravel(), (array.strides[-1], array.shape[-1] - 1)
+        return described
+
+    def row(self, lane: int) -> "FloatRow":
+        return FloatRow(self.array[np.unravel_index(lane % len(self), self.array.shape[:-1])])
+
+
+@dataclass(frozen=True)
+class Scratch:
+    """A kernel argument: work space of `size` entries for each lane, holding anything at first.
+
+    Lanes are interleaved, so an index made of counts and loop counters is one vector access.
+    """
+
+    size: int
+
+
+class FloatRow:
+    def __init__(self, values: np.ndarray) -> None:
+        self._values = values
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._values[self._within(index)]
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        self._values[self._within(index)] = value
+
+    def _within(self, index: Any) -> int:
+        return int(min(index, len(self._values) - 1)) if index > 0 else 0
+
+
+class TracedRow:
+    """An index beyond the row means its nearest end, so no data can lead a kernel astray."""
+
+    def __init__(self, buffer: int) -> None:
+        self._buffer = buffer
+        self._start, self._stride, self._last = load(buffer, (DESCRIPTOR_SIZE,))
+
+    def __getitem__(self, index: Any) -> Symbol:
+        operation, place = self._locate(lift(index), "gather", "read")
+        graph = current_graph()
+        return Symbol(graph.place(operation, place.node, scope=graph.scope, detail=self._buffer))
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        operation, place = self._locate(lift(index), "scatter", "write")
+        current_graph().effect(operation, place.node, lift(value).node, detail=self._buffer)
+
+    def _locate(self, index: Symbol, by_address: str, by_index: str) -> tuple[str, Symbol]:
+        index = select(index > 0, index, 0.0)
+        return by_address, self._start + self._stride * select(
+            index < self._last, index, self._last
+        )
+
+
+class TracedScratch(TracedRow):
+    """A shared index comes from sizes and never from data, so it goes unchecked."""
+
+    def _locate(self, index: Symbol, by_address: str, by_index: str) -> tuple[str, Symbol]:
+        if index.node.is_shared:
+            return by_index, index + DESCRIPTOR_SIZE
+        return super()._locate(index, by_address, by_index)
