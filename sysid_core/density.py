@@ -14,7 +14,7 @@ from sysid_core.dynamics import OutOfRangeError
 from sysid_core.errors import ModelError
 from sysid_core.filters.likelihood import filter_log_likelihood
 from sysid_core.filters.limits import deterministic_log_likelihood, noiseless_log_likelihood
-from sysid_core.kernel import Kernel, Rows, scan, where
+from sysid_core.kernel import Kernel, Memory, scan, where
 from sysid_core.kernel.pace import Pace
 from sysid_core.model import Model
 from sysid_core.records import LaneData, Records, Timing
@@ -30,8 +30,7 @@ class Target(Enum):
 
     OF_THETA = auto()  # The likelihood, taking theta. The others take a position.
     LIKELIHOOD = auto()
-    POSTERIOR = auto()  # Theta's own density, unnormalised.
-    SAMPLED = auto()  # The position's density, which includes the Jacobian.
+    SAMPLED = auto()  # The position's posterior density, unnormalised, with the Jacobian.
 
 
 def _lane_density(
@@ -47,9 +46,8 @@ def _lane_density(
         value = likelihood(model, timing, theta, data)
     except OutOfRangeError:
         return -math.inf
-    if target in (Target.POSTERIOR, Target.SAMPLED):
-        value = value + model.space.log_prior(theta) + scale_free.log_prior(model, theta, data)
     if target is Target.SAMPLED:
+        value = value + model.space.log_prior(theta) + scale_free.log_prior(model, theta, data)
         value = value + model.space.log_jacobian(point)
     return where(value < math.inf, value, -math.inf)
 
@@ -77,13 +75,14 @@ class Density:
         lanes_each = min(count, math.ceil(FULL_GROUP / len(records))) if self.compiled else 1
         if spare := -count % lanes_each:
             points = np.concatenate([points, points[:, :spare]], axis=1)
-        rows = points.reshape(len(records) * lanes_each, -1, size)
-        values = self.kernel(_at_each)(Rows(rows), data.take(np.repeat(records, lanes_each)))
+        rows = points.reshape(len(records) * lanes_each, -1)
+        taken = data.take(np.repeat(records, lanes_each))
+        values = self.kernel(_at_each, size)(Memory(rows), points.shape[1] // lanes_each, taken)
         return np.ascontiguousarray(values.reshape(len(records), -1)[:, :count])
 
 
-def _at_each(function: LaneDensity, points: Any, data: Any) -> Any:
-    return scan(lambda _, point: (None, function(point, data)), None, points)[1]
+def _at_each(function: LaneDensity, size: int, points: Any, count: Any, data: Any) -> Any:
+    return scan(lambda _, k: (None, function(points.read(k * size, size), data)), None, count)[1]
 
 
 @functools.lru_cache(maxsize=64)

@@ -18,6 +18,10 @@ from sysid_core.integrators import INTEGRATORS, discretize
 from sysid_core.kernel import as_array, is_tracing, repeat
 from sysid_core.parameters import Values
 
+# A compiled ODE loop takes a few points, one after the other: enough to keep the processor busy,
+# and few enough to stay in its registers.
+_VALUES_PER_LOOP = 12
+
 
 class Transform(NamedTuple):
     """z = apply(x, u, t) + noise, for points x in columns. `matrix` is set if it is linear."""
@@ -117,10 +121,11 @@ class ODE:
                 x, t = state
                 if not is_tracing():
                     return integrator(slope, x, t, h), t + h
-                # One point's stages in a row fit the registers; one stage of all points does not.
                 return np.hstack([integrator(slope, one[:, None], t, h) for one in x.T]), t + h
 
-            return repeat(substeps, substep, (points, start))[0]
+            count = math.ceil(points.size / _VALUES_PER_LOOP) if is_tracing() else 1
+            groups = np.array_split(points, min(count, points.shape[1]), axis=1)
+            return np.hstack([repeat(substeps, substep, (group, start))[0] for group in groups])
 
         return Transform(apply, noise if interval is spacing else noise * (interval / spacing))
 

@@ -94,10 +94,10 @@ def _run_chains(
     )
 
     height = (samples.log_density - _tilt(model, samples.position)).reshape(len(records), -1)
-    pooled = samples.position.reshape(len(records), -1, len(model.space))
-    best = pooled[np.arange(len(records)), np.argmax(height, axis=1)][:, None]
-    target = Target.SAMPLED if _has_poles(model) else Target.POSTERIOR
-    return samples, climb(model, records, best, target, mode.factor).position[:, 0]
+    chain, draw = np.unravel_index(np.argmax(height, axis=1), samples.log_density.shape[1:])
+    best = samples.position[np.arange(len(records)), chain, draw][:, None]
+    peak = climb(model, records, best, Target.SAMPLED, mode.factor, tilt=partial(_tilt, model))
+    return samples, peak.position[:, 0]
 
 
 def _emulate(
@@ -113,14 +113,10 @@ def _emulate(
     )
 
 
-def _has_poles(model: Model) -> bool:
-    """Scale-free priors have poles at zero variance, so their mode is that of the logarithms."""
-    return model.priors == "scale-free"
-
-
 def _tilt(model: Model, positions: np.ndarray) -> Any:
     """The sampled log density, less the one whose peak is reported."""
-    if _has_poles(model):
+    # Scale-free priors have poles at zero variance, so their mode is that of the logarithms.
+    if model.priors == "scale-free":
         return 0.0
     return model.space.log_jacobian(np.ascontiguousarray(np.moveaxis(positions, -1, 0)))
 

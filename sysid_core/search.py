@@ -1,8 +1,9 @@
 """Find each posterior's mode, or each likelihood's peak, from the data and the model alone."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -70,15 +71,19 @@ def climb(
     factor: np.ndarray | None = None,
     tolerance: float = 1e-3,
     max_rounds: int = 100,
+    tilt: Callable[[np.ndarray], Any] = lambda _: 0.0,
 ) -> Optimum:
-    """From positions (records, starts, parameters); the result has the first two axes too."""
+    """From positions (records, starts, parameters); the result has the first two axes too.
+
+    What is climbed is the target less `tilt`, a function of positions that needs no kernel.
+    """
     density, (count, size) = density_of(model, records, target), starts.shape[1:]
     flat = starts.reshape(-1, size)
     if factor is None:
         factor = 0.1 * np.repeat(widths(model, records), count, axis=0)[:, None] * np.eye(size)
 
     def objective(points: np.ndarray, problems: np.ndarray) -> np.ndarray:
-        return density(points, records.lane_data, problems // count)
+        return density(points, records.lane_data, problems // count) - tilt(points)
 
     found = maximize(objective, flat, factor, tolerance, max_rounds)
     return map_leaves(lambda array: array.reshape(-1, count, *array.shape[1:]), found)

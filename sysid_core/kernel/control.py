@@ -34,7 +34,7 @@ def fold(count: Any, body: Callable[[State, Any], State], state: State) -> State
     count = lift(count)
 
     def step(loop: Scope, current: State) -> State:
-        k = Symbol(current_graph().place("counter", scope=loop))
+        k = _counter(loop)
         following = body(current, k)
         return following if count.node.is_shared else where(k < count, following, current)
 
@@ -49,7 +49,7 @@ def for_each(count: Any, body: Callable[[Any], None]) -> None:
 def scan(body: Callable[[State, Any], tuple[State, Any]], state: State, rows: Any) -> Any:
     """Run `state, output = body(state, row)` over `rows`; return the state and stacked outputs.
 
-    `rows` is a tuple of `Rows` arguments of the kernel, or a count argument (the row is then None).
+    `rows` is a tuple of `Rows` arguments of the kernel, or a count argument (a row is its number).
     While tracing, the stacked outputs can only be returned from the kernel.
     """
     if is_tracing():
@@ -57,7 +57,7 @@ def scan(body: Callable[[State, Any], tuple[State, Any]], state: State, rows: An
     counted = isinstance(rows, int)
     outputs = []
     for k in range(rows if counted else len(leaves(rows)[0])):
-        row = None if counted else map_leaves(lambda table, k=k: table[k], rows)
+        row = k if counted else map_leaves(lambda table, k=k: table[k], rows)
         state, output = body(state, row)
         outputs.append(output)
     return state, map_leaves(lambda *items: np.array(items, dtype=float), *outputs)
@@ -81,6 +81,10 @@ def store(values: np.ndarray, loop: Scope | None = None) -> int:
     return buffer
 
 
+def _counter(loop: Scope) -> Symbol:
+    return Symbol(current_graph().place("counter", scope=loop))
+
+
 def _trace_scan(body: Callable[[Any, Any], tuple[Any, Any]], state: Any, rows: Any) -> Any:
     counted = isinstance(rows, Symbol)
     count = rows.node if counted else leaves(rows)[0].count
@@ -93,7 +97,7 @@ def _trace_scan(body: Callable[[Any, Any], tuple[Any, Any]], state: Any, rows: A
         def write(value: Any) -> Table:
             return Table(store(as_array(value), loop), count, as_array(value).shape)
 
-        carried, output = body(carried, None if counted else map_leaves(read, rows))
+        carried, output = body(carried, _counter(loop) if counted else map_leaves(read, rows))
         stacked.append(map_leaves(write, output))
         return carried
 

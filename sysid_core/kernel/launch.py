@@ -20,6 +20,7 @@ from sysid_core.kernel.trees import leaves, map_leaves
 
 # A short loop body waits on its own results; twice the lanes fill those gaps.
 _SHORT_LOOP_OPERATIONS = 250
+_TRACED = {Streams: TracedRandom, Memory: TracedRow, Scratch: TracedScratch}
 
 
 @dataclass(frozen=True)
@@ -87,9 +88,7 @@ def trace(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Gra
             return Table(buffer, graph.pure("count", detail=next(counts)), leaf.array.shape[2:])
         if isinstance(leaf, np.ndarray):
             return load(buffer, leaf.shape[1:])
-        return {Streams: TracedRandom, Memory: TracedRow, Scratch: TracedScratch}[type(leaf)](
-            buffer
-        )
+        return _TRACED[type(leaf)](buffer)
 
     def output(leaf: Any) -> Table | _Output:
         if isinstance(leaf, Table):

@@ -66,7 +66,7 @@ def _run(
         moved, flags = step(state[0], proposal, lambda z: log_density(z, data), random)
         return moved, state[1] + flags
 
-    def draw(state: tuple[Chain, Any], _: None) -> tuple[Any, Chain]:
+    def draw(state: tuple[Chain, Any], _: Any) -> tuple[Any, Chain]:
         state = repeat(thin, iterate, state)
         return state, state[0]
 

@@ -114,5 +114,5 @@ def test_the_noiseless_map_is_the_lasso():
     assert np.abs(mode - as_printed).max() > 0.1
 
     points = expected + 1e-3 * np.vstack([np.zeros(20), axes, -axes])
-    posterior = density_of(model, records, Target.POSTERIOR)
+    posterior = density_of(model, records, Target.SAMPLED)
     assert np.argmax(posterior(points[None], records.lane_data, np.arange(1))) == 0
