@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
     from sweeps.experiment import Variable
 
 Selection = slice | np.ndarray
+
+_FILES_AT_ONCE = 6
 
 
 @dataclass(frozen=True)
@@ -143,15 +146,20 @@ class BlockWriter:
 
     def write(self, block: Block, result: BlockResult) -> None:
         """Write values, then errors, then status: a block cut short stays pending."""
-        for path, values in result.values.items():
-            variable = self.variables[path]
-            rows = result.done
-            if variable.per_draw:
-                rows = [number for number in rows if number < self.kept_chains]
-            if rows:
-                inner = (block.positions[dim] for dim in variable.dims)
-                self._put(path, (*block.index, _selection(rows), *inner), values[: len(rows)])
+        _opened(self.url, self.permit)  # Once, and not by every thread.
+        # Each file waits for the disk or the network, so they go side by side.
+        with ThreadPoolExecutor(_FILES_AT_ONCE) as pool:
+            list(pool.map(functools.partial(self._write_values, block, result), result.values))
         self._record_outcomes(block, result.errors)
+
+    def _write_values(self, block: Block, result: BlockResult, path: str) -> None:
+        variable, rows = self.variables[path], result.done
+        if variable.per_draw:
+            rows = [number for number in rows if number < self.kept_chains]
+        if rows:
+            inner = (block.positions[dim] for dim in variable.dims)
+            where = (*block.index, _selection(rows), *inner)
+            self._put(path, where, result.values[path][: len(rows)])
 
     def _record_outcomes(self, block: Block, errors: Mapping[int, str]) -> None:
         where = (*block.index, _selection(block.realizations))

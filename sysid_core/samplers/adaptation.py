@@ -62,7 +62,7 @@ def fit_mixture(tuning: Tuning, funnel: np.ndarray, components: int) -> mixture.
 def _slabs(draws: np.ndarray, funnel: np.ndarray, number: int, each: int) -> np.ndarray:
     """(records, number, size, each)."""
     records, size, count = draws.shape
-    depth = sum(funnel[k] * draws[:, k] for k in np.flatnonzero(funnel))
+    depth = np.sum([funnel[k] * draws[:, k] for k in np.flatnonzero(funnel)], axis=0)
     order = np.minimum(rough_order(depth)[:, : number * each], count - 1)
     order += count * np.arange(records)[:, None]
     slabs = draws.swapaxes(0, 1).reshape(size, -1).take(order, axis=1)
