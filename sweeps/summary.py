@@ -14,17 +14,18 @@ from sweeps.store.reading import Sweep
 
 def summarize(sweep: Sweep) -> str:
     """Cells that each method wins against each baseline in prediction, and where it loses."""
-    done = sweep[STATUS].compute() == DONE
+    status = sweep[STATUS]
+    done = status.copy(data=status.values == DONE)
     started = done.any("realization")
     n_cells = int(started.sum())
     if n_cells == 0:
         return "No realization has finished, so there is nothing to compare yet."
-    mse = sweep["mse"].sel(window=["prediction"]).compute()
+    mse = sweep["mse"]
     methods, baselines = comparisons(mse["method"].values)
     if not methods:
         return "The study has one method, so there is nothing to compare."
 
-    ratios = log10_ratios(mse, done, methods, baselines).isel(window=0, drop=True)
+    ratios = log10_ratios(mse, done, methods, baselines).sel(window="prediction", drop=True)
     lines = [f"Cells won on prediction MSE ({AGGREGATES['paper']}):"]
     for method, baseline in product(methods, baselines):
         ratio = ratios.sel({"method": method, "baseline": baseline}, drop=True)

@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from sweeps.aggregate import bootstrap_interval, log10_ratios, win_rate
+from sweeps.aggregate import cell_interval, cell_log10_ratios, cell_win_rate
 from sweeps.experiment.condition import WINDOWS
 from sweeps.store.format import DONE, ERROR, FAILED, PENDING, STATUS
 from sweeps.store.reading import Sweep
 
 _ESS = "sample_stats/ess_bulk"
-_VALUES_PER_BATCH = 2_000_000
 
 
 class Comparison(NamedTuple):
@@ -129,13 +128,6 @@ class Snapshot:
         positions = zip(self.axes.items(), key.split("-"), strict=True)
         return {axis: values[int(position)] for (axis, values), position in positions}
 
-    def stacked(self, cells: Sequence[CellResults]) -> tuple[xr.DataArray, xr.DataArray]:
-        """`mse` and `done` along a dimension "cell", as `sweeps.aggregate` takes them."""
-        dims = ("cell", "realization", "method", "window")
-        labels = {"method": self.methods, "window": list(WINDOWS)}
-        mse = xr.DataArray(np.stack([cell.mse for cell in cells]), labels, dims)
-        return mse, xr.DataArray(np.stack([cell.done for cell in cells]), dims=dims[:2])
-
     def compare(
         self,
         cells: Sequence[CellResults],
@@ -146,17 +138,17 @@ class Snapshot:
     ) -> None:
         """Fill each cell's `comparisons[method, baseline, window, aggregate]`."""
         keys = list(product(methods, baselines, windows, [aggregate]))
-        size = max(_VALUES_PER_BATCH // (self.status.shape[-1] * len(self.methods)), 1)
+        ours, theirs = ([self.methods.index(m) for m in side] for side in (methods, baselines))
+        columns = [WINDOWS.index(window) for window in windows]
         with self._comparing:  # A second visitor waits for the first's results.
-            lacking = [cell for cell in cells if any(key not in cell.comparisons for key in keys)]
-            for batch in (lacking[start : start + size] for start in range(0, len(lacking), size)):
-                mse, done = self.stacked(batch)
-                pairs = mse.sel(window=list(windows)), done, methods, baselines
-                columns = (
-                    log10_ratios(*pairs, aggregate).values[..., None],
-                    bootstrap_interval(*pairs, aggregate).values,
-                    win_rate(*pairs).values[..., None],
+            for cell in cells:
+                if all(key in cell.comparisons for key in keys):
+                    continue
+                pairs = cell.mse[..., columns], cell.done, ours, theirs
+                found = zip(
+                    cell_log10_ratios(*pairs, aggregate).ravel().tolist(),
+                    *cell_interval(*pairs, aggregate).reshape(-1, 2).T.tolist(),
+                    cell_win_rate(*pairs).ravel().tolist(),
+                    strict=True,
                 )
-                found = np.concatenate(columns, axis=-1).reshape(len(batch), len(keys), -1)
-                for cell, rows in zip(batch, found.tolist(), strict=True):
-                    cell.comparisons.update(zip(keys, map(Comparison._make, rows), strict=True))
+                cell.comparisons.update(zip(keys, map(Comparison._make, found), strict=True))

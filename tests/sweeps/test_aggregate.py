@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -5,7 +8,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import bootstrap
 
-from sweeps.aggregate import aggregate_mse, bootstrap_interval, comparisons, log10_ratios, win_rate
+from sweeps.aggregate import (
+    aggregate_mse,
+    bootstrap_interval,
+    cell_log10_ratios,
+    cell_win_rate,
+    comparisons,
+    log10_ratios,
+)
 from sweeps.errors import SweepError
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -58,7 +68,9 @@ def test_grid_layout_with_pending_and_diverged_cells():
     assert ratios.dims == ("n", "method", "baseline", "window")
     assert ratios.n.values.tolist() == [8, 9, 10, 11]
     np.testing.assert_array_equal(ratios.values.ravel(), [-2, np.nan, np.inf, np.nan])
-    np.testing.assert_array_equal(win_rate(mse, done, *PAIR).values.ravel(), [1, np.nan, 0, 0.5])
+    plain = [(errors.values, finished.values, [0], [1]) for errors, finished in cells]
+    np.testing.assert_array_equal([cell_log10_ratios(*each) for each in plain], ratios)
+    np.testing.assert_array_equal([cell_win_rate(*c).item() for c in plain], [1, np.nan, 0, 0.5])
     np.testing.assert_array_equal(
         bootstrap_interval(mse, done, *PAIR).squeeze(),
         [[-2, -2], [np.nan, np.nan], [np.inf, np.inf], [-np.inf, np.inf]],
@@ -86,6 +98,29 @@ def test_interval_equals_scipys_paired_bootstrap_and_is_seeded():
     assert not first.equals(other)
 
 
+@pytest.mark.parametrize("aggregate", ["paper", "mean", "median"])
+@pytest.mark.parametrize(("count", "infinite"), [(2, 0), (3, 1), (41, 2), (60, 25), (6000, 0)])
+@pytest.mark.parametrize("likely_largest", [1, 16])
+def test_interval_equals_that_of_resamples_built_one_by_one(
+    aggregate, count, infinite, likely_largest, monkeypatch
+):
+    monkeypatch.setattr("sweeps.resampling._LIKELY_LARGEST", likely_largest)
+    errors = np.random.default_rng(count).lognormal(size=(2, count))
+    errors[0, :infinite], errors[1, -1] = np.inf, 1e200
+    ordered = np.sort(errors[:, np.random.default_rng(0).integers(count, size=(200, count))])
+    reduce = np.median if aggregate == "median" else np.mean
+    ours, theirs = np.log10(reduce(ordered[..., :-1] if aggregate == "paper" else ordered, axis=-1))
+    for level, outside in ((0.95, 5), (0.5, 50)):
+        found = bootstrap_interval(*cell(*errors), *PAIR, aggregate, level=level, resamples=200)
+        expected = np.sort(ours - theirs)[[outside, -1 - outside]]
+        np.testing.assert_allclose(found.squeeze(), expected, atol=1e-12)
+
+
+def test_the_core_needs_no_xarray():
+    script = "import sys, sweeps.aggregate; sys.exit('xarray' in sys.modules)"
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
 def test_one_realization_decides_nothing():
     assert bootstrap_interval(*cell([1], [9]), *PAIR).values.ravel().tolist() == [-np.inf, np.inf]
 
@@ -100,4 +135,4 @@ def test_unknown_names_are_refused_with_the_choices():
     with pytest.raises(SweepError, match="paper, mean, median"):
         log10_ratios(*cell([1], [1]), *PAIR, "avg")
     with pytest.raises(SweepError, match="bayes_mean, dmd"):
-        win_rate(*cell([1], [1]), ["sindy"], ["dmd"])
+        log10_ratios(*cell([1], [1]), ["sindy"], ["dmd"])

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sweeps.aggregate import AGGREGATES, aggregate_mse
+from sweeps.aggregate import AGGREGATES, cell_mse
 from sweeps.closeup import Ranking
 from sweeps.closeup.choosing import RANKS
 from sweeps.experiment.condition import WINDOWS
@@ -59,7 +59,8 @@ def cell_view(
 ) -> CellView:
     """At most about `most_dots` realizations are drawn. Only the `openable` ones take a click."""
     cell, order = snapshot.cell(at), np.array(ranked.order, dtype=int)
-    errors = cell.mse[..., WINDOWS.index(ranked.window)]
+    window = WINDOWS.index(ranked.window)
+    errors = cell.mse[..., window]
     counts = [f"{count:,} {name}" for name, count in cell.counts.items() if count or name == "done"]
     heading = f"{described(at)}: {', '.join(counts)}"
     notes = [
@@ -70,8 +71,7 @@ def cell_view(
     if not order.size:
         return CellView(heading, " ".join(["Nothing here is finished.", *notes]), None, table, {})
 
-    stacked = snapshot.stacked([cell])
-    overall = [aggregate_mse(*stacked, a).sel(window=ranked.window).values[0] for a in AGGREGATES]
+    overall = [cell_mse(cell.mse, cell.done, aggregate)[:, window] for aggregate in AGGREGATES]
     ends = errors[order].min(axis=0), errors[order].max(axis=0)
     columns = (*overall, *ends, np.isinf(errors[order]).sum(axis=0))
     table.rows = [[m, *(c[i].item() for c in columns)] for i, m in enumerate(snapshot.methods)]

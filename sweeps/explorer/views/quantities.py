@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweeps.aggregate import AGGREGATES, aggregate_mse
+from sweeps.aggregate import AGGREGATES, cell_mse
 from sweeps.experiment.condition import WINDOWS
 from sweeps.explorer.results import CellResults, Snapshot
 from sweeps.plots.scales import (
@@ -63,9 +63,8 @@ def _ratio_scale(values: np.ndarray) -> Scale:
 
 
 def _mse(snapshot: Snapshot, cells: Cells, measure: Measure) -> Columns:
-    mse, done = snapshot.stacked(cells)
-    mse = mse.sel({"method": [measure.method], "window": [measure.window]})
-    values = aggregate_mse(mse, done, measure.aggregate).values.ravel()
+    place = snapshot.methods.index(measure.method), WINDOWS.index(measure.window)
+    values = np.array([cell_mse(cell.mse, cell.done, measure.aggregate)[place] for cell in cells])
     with np.errstate(divide="ignore"):
         return {"log10 MSE": np.log10(values).tolist(), "MSE": values.tolist()}
 

@@ -1,0 +1,65 @@
+"""Aggregates of bootstrap resamples, computed without building the resamples.
+
+A resample is a row of `tallies`: how often it holds each realization. All cells with equally many
+realizations share their tallies, and a mean is then one product of a matrix and a vector.
+"""
+
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
+
+import numpy as np
+
+_VALUES_PER_PASS = 1_000_000
+# The largest value of a resample is among this many in all but one in ten million.
+_LIKELY_LARGEST = 16
+
+
+def tallies_in_passes(count: int, resamples: int, seed: int) -> Iterable[np.ndarray]:
+    """(resample, realization), in pieces of bounded size."""
+    if count * resamples <= _VALUES_PER_PASS:
+        return _kept_tallies(count, resamples, seed)
+    return _drawn_tallies(count, resamples, seed)
+
+
+@lru_cache(maxsize=2)
+def _kept_tallies(count: int, resamples: int, seed: int) -> tuple[np.ndarray, ...]:
+    return tuple(_drawn_tallies(count, resamples, seed))
+
+
+def _drawn_tallies(count: int, resamples: int, seed: int) -> Iterator[np.ndarray]:
+    rng, step = np.random.default_rng(seed), max(_VALUES_PER_PASS // count, 1)
+    for start in range(0, resamples, step):
+        picks = rng.integers(count, size=(min(step, resamples - start), count))
+        picks += count * np.arange(len(picks))[:, None]
+        yield np.bincount(picks.ravel(), minlength=picks.size).reshape(picks.shape).astype(float)
+
+
+def means(errors: np.ndarray, tallies: np.ndarray) -> np.ndarray:
+    return _sums(errors / len(errors), tallies)
+
+
+def means_without_largest(errors: np.ndarray, tallies: np.ndarray) -> np.ndarray:
+    """Subtracting the largest from the total instead would lose the rest to rounding."""
+    shares, falling = errors / (len(errors) - 1), np.argsort(-errors)
+    top = falling[:_LIKELY_LARGEST]
+    held = tallies[:, top]
+    if not held.any(axis=1).all():
+        top, held = falling, tallies[:, falling]
+    held[np.arange(len(held)), (held > 0).argmax(axis=1)] -= 1
+    of_top = _sums(shares[top], held)
+    shares[top] = 0
+    return of_top + _sums(shares, tallies)
+
+
+def medians(errors: np.ndarray, tallies: np.ndarray) -> np.ndarray:
+    count, rising = len(errors), np.argsort(errors)
+    so_far = tallies.take(rising, axis=1).cumsum(axis=1)
+    low, high = (rising[(so_far > rank).argmax(axis=1)] for rank in ((count - 1) // 2, count // 2))
+    return errors[low] / 2 + errors[high] / 2
+
+
+def _sums(shares: np.ndarray, tallies: np.ndarray) -> np.ndarray:
+    """An infinite share that a resample does not hold adds nothing, where 0 * inf would be NaN."""
+    infinite = np.isinf(shares)
+    sums = tallies @ np.where(infinite, 0, shares)
+    return np.where(tallies @ infinite > 0, np.inf, sums) if infinite.any() else sums
