@@ -23,7 +23,8 @@ from sweeps.store.format import (
     open_root,
     stored_study,
 )
-from sweeps.store.places import Location, place_of
+from sweeps.store.places import Folder, Location, place_of
+from sweeps.store.small_chunks import read_directly
 from sweeps.study.schema import Study
 
 if TYPE_CHECKING:
@@ -62,7 +63,8 @@ class Sweep:
             )
         check_intact(store, root)
         self.store = store
-        self._place_url = place_of(store).url
+        place = place_of(store)
+        self._place_url = place.url
         tree = xr.open_datatree(
             root.store,  # type: ignore[arg-type]
             engine="zarr",
@@ -70,6 +72,8 @@ class Sweep:
             cache=False,
             consolidated=root.metadata.consolidated_metadata is not None,
         )
+        if isinstance(place, Folder):  # A bucket gains more from Zarr's concurrent requests.
+            read_directly(tree, root, place)
         # From the tree, in case the store has been extended since `root` was read.
         self.study: Study = stored_study(tree)
         self.axes: tuple[str, ...] = tuple(self.study.axes)
