@@ -1,5 +1,6 @@
 """The `sweeps` command. Results go to standard output, everything else to standard error."""
 
+import gc
 import io
 import json
 import shlex
@@ -317,7 +318,12 @@ def explore(
     # A shell starts its background jobs with SIGINT ignored.
     for stopping in (signal.SIGINT, signal.SIGTERM):
         signal.signal(stopping, signal.default_int_handler)
-    sweeps.explore(
+    # The plotting libraries make many lasting objects, which each collection would visit.
+    gc.disable()
+    serve = sweeps.explore
+    gc.freeze()
+    gc.enable()
+    serve(
         store,
         port=port,
         host=host,
