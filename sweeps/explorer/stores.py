@@ -1,16 +1,15 @@
 """What each kind of store shows. The server and the report shell know only `Exhibit`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
 from sweeps.closeup.consent import ModelFiles, named_files
+from sweeps.explorer.charts import Chart
 from sweeps.explorer.following import Follower
 from sweeps.explorer.offline.fit import fit_contents
 from sweeps.explorer.offline.shell import Contents
 from sweeps.explorer.offline.sweep import sweep_contents
-from sweeps.explorer.selection import select
-from sweeps.explorer.views.grid import map_view
 from sweeps.fitting.result import open_fit
 from sweeps.plots import refuse_for_fit
 from sweeps.store.format import FIT_FORMAT, is_fit, is_laid_out, is_vacant, open_root
@@ -19,15 +18,17 @@ from sweeps.store.places import Location
 if TYPE_CHECKING:
     from panel.viewable import Viewable
 
+    from sweeps.explorer.live.cards import Draw
+
 
 class Exhibit(Protocol):
     @property
     def title(self) -> str: ...
 
-    def prepare(self) -> None:
-        """Do ahead what the first visitor would have to wait for."""
+    def first_charts(self) -> Iterator[Chart]:
+        """What is worth making before the first visitor comes, the slowest first."""
 
-    def page(self, query: Mapping[str, str]) -> "Viewable":
+    def page(self, query: Mapping[str, str], draw: "Draw") -> "Viewable":
         """One visitor's page, given the arguments in its address."""
 
     def report(self) -> Contents: ...
@@ -37,8 +38,8 @@ def open_exhibit(store: Location, model_files: ModelFiles) -> Exhibit:
     """The one place that tells the kinds of store apart."""
     if is_fit(store):
         refuse_for_fit(store, ["--model"] if model_files else [])
-        return FitExhibit(store)
-    return SweepExhibit(store, model_files)
+        return _FitExhibit(store)
+    return _SweepExhibit(store, model_files)
 
 
 def is_to_come(store: Location) -> bool:
@@ -48,24 +49,24 @@ def is_to_come(store: Location) -> bool:
     return is_vacant(store) or not is_laid_out(open_root(store))
 
 
-class FitExhibit:
+class _FitExhibit:
     def __init__(self, store: Location) -> None:
         self._fit = open_fit(store)
         self.title = f"Fit {Path(str(store)).resolve().name}"
 
-    def prepare(self) -> None:
-        """A fit is read whole when it is opened."""
+    def first_charts(self) -> Iterator[Chart]:
+        return iter(())
 
-    def page(self, query: Mapping[str, str]) -> "Viewable":
+    def page(self, query: Mapping[str, str], draw: "Draw") -> "Viewable":
         from sweeps.explorer.live.fit import FitPage  # A report needs no Panel.
 
-        return FitPage(self.title, self._fit, query).layout
+        return FitPage(self.title, self._fit, query, draw).layout
 
     def report(self) -> Contents:
         return fit_contents(self.title, self._fit)
 
 
-class SweepExhibit:
+class _SweepExhibit:
     def __init__(self, store: Location, model_files: ModelFiles) -> None:
         self._follower = Follower(store)
         self._model_files = named_files(self._follower.snapshot.study, model_files)
@@ -74,14 +75,15 @@ class SweepExhibit:
     def title(self) -> str:
         return self._follower.snapshot.study.name
 
-    def prepare(self) -> None:
-        snapshot = self._follower.snapshot
-        map_view(snapshot, select(snapshot, {}))
+    def first_charts(self) -> Iterator[Chart]:
+        from sweeps.explorer.live.ahead import first_charts  # A report needs no Panel.
 
-    def page(self, query: Mapping[str, str]) -> "Viewable":
-        from sweeps.explorer.live.sweep import SweepPage  # A report needs no Panel.
+        return first_charts(self._follower.snapshot, self._model_files)
 
-        return SweepPage(self._follower, self._model_files, query).layout
+    def page(self, query: Mapping[str, str], draw: "Draw") -> "Viewable":
+        from sweeps.explorer.live.sweep import SweepPage
+
+        return SweepPage(self._follower, self._model_files, query, draw).layout
 
     def report(self) -> Contents:
         return sweep_contents(self._follower.snapshot, self._model_files)

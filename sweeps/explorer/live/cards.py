@@ -1,7 +1,6 @@
 """The framed parts of a live page, which show what `views` describes."""
 
 import io
-import threading
 from collections.abc import Callable
 from functools import cache, partial
 from itertools import chain
@@ -12,8 +11,8 @@ from bokeh import layouts, models
 
 from sweeps.explorer import markup
 from sweeps.explorer.charts import HIGHLIGHT, Chart, Detail, Section
-from sweeps.explorer.drawing import is_alike, refill, to_bokeh
-from sweeps.explorer.live.parts import WIDE, WIDGET, Choice, Stage, html
+from sweeps.explorer.drawing import is_alike, refill
+from sweeps.explorer.live.parts import ROLLING_OUT, WIDE, WIDGET, Choice, Stage, html
 from sweeps.explorer.tables import Table
 
 _CARD = {
@@ -22,8 +21,7 @@ _CARD = {
     "padding": "6px 10px",
     "align-self": "stretch",
 }
-# Loading a model file and compiling its kernels are not made for several threads.
-_ROLLING_OUT = threading.Lock()
+Draw = Callable[[Chart], Any]
 
 
 def _card(*parts: Any, name: str, min_height: int) -> pn.Column:
@@ -34,8 +32,8 @@ def _card(*parts: Any, name: str, min_height: int) -> pn.Column:
 class ChartCard:
     """A chart whose marks can be clicked, or else its table, which can be downloaded."""
 
-    def __init__(self, name: str, picked: Callable[[str], None], *more: Any) -> None:
-        self._picked, self._pick = picked, ""
+    def __init__(self, name: str, picked: Callable[[str], None], *more: Any, draw: Draw) -> None:
+        self._picked, self._pick, self._figure_of = picked, "", draw
         self._chart: Chart | None = None
         self._figure: Any = None
         self._table = Table([], [])
@@ -76,7 +74,7 @@ class ChartCard:
             self._figure = None
             self._body[:] = [html(self._table.html() if self._table.rows else "")]
             return
-        self._figure = figure = to_bokeh(self._chart)
+        self._figure = figure = self._figure_of(self._chart)
         renderers = list(figure.select(name="picks"))
         figure.add_tools(models.TapTool(renderers=renderers, mode="replace", visible=False))
         for source in (renderer.data_source for renderer in renderers):
@@ -96,8 +94,10 @@ class ChartCard:
 class DetailCard:
     """A `Detail`, with a button for each tab."""
 
-    def __init__(self, tab: str, tab_changed: Callable[[], None], name: str = "detail") -> None:
-        self.tab, self._tab_changed = tab, tab_changed
+    def __init__(
+        self, tab: str, tab_changed: Callable[[], None], draw: Draw, name: str = "detail"
+    ) -> None:
+        self.tab, self._tab_changed, self._figure_of = tab, tab_changed, draw
         self._key: Any = None
         self._make: Callable[[], Detail] | None = None
         self._drawn: list[tuple[Chart, Any]] = []
@@ -130,7 +130,7 @@ class DetailCard:
         assert make is not None
 
         def compute() -> tuple[Detail, str, Section]:
-            with _ROLLING_OUT:
+            with ROLLING_OUT:
                 detail = make()
                 tab = wanted if wanted in detail.tabs else next(iter(detail.tabs))
                 return detail, tab, detail.tabs[tab]()
@@ -157,7 +157,7 @@ class DetailCard:
             for chart, (_, figure) in pairs:
                 refill(figure, chart)
             return
-        figures = [[to_bokeh(chart) for chart in row] for row in section.rows]
+        figures = [[self._figure_of(chart) for chart in row] for row in section.rows]
         self._drawn = list(zip(section.charts, chain(*figures), strict=True))
         rows = [layouts.row(row, sizing_mode="stretch_width") for row in figures]
         self._body[:] = [pn.pane.Bokeh(row, **WIDE) for row in rows]

@@ -8,23 +8,24 @@ import panel as pn
 
 from sweeps.explorer import markup
 from sweeps.explorer.live import parts
-from sweeps.explorer.live.cards import DetailCard
+from sweeps.explorer.live.cards import DetailCard, Draw
 from sweeps.explorer.views.fit import description, posterior_view, run_view, verdict
 from sweeps.explorer.views.runs import Runs
 from sweeps.fitting.result import Fit
 
 
 class FitPage:
-    def __init__(self, title: str, fit: Fit, query: Mapping[str, str]) -> None:
+    def __init__(self, title: str, fit: Fit, query: Mapping[str, str], draw: Draw) -> None:
         self._fit, self._runs = fit, Runs(fit)
         options = {str(run): name for run, name in enumerate(self._runs.names)}
         self._run = query["run"] if query.get("run") in options else "0"
         selector = parts.Choice(self._show_run, "control", label="run", width=220, align="start")
         selector.offer(options, self._run)
         selector.widget.visible = len(options) > 1
-        self._selector = selector
-        self._detail = DetailCard(query.get("tab", ""), self._write_address)
-        self._posterior = DetailCard(query.get("posterior", ""), self._write_address, "posterior")
+        self._detail = DetailCard(query.get("tab", ""), self._write_address, draw)
+        self._posterior = DetailCard(
+            query.get("posterior", ""), self._write_address, draw, "posterior"
+        )
         self._address = parts.Signal("history.replaceState(null, '', value)")
         header = markup.header(title, description(fit), verdict(fit)) + markup.alert(fit.warnings)
         self.layout = pn.Column(

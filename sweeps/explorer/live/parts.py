@@ -15,6 +15,8 @@ from sweeps.errors import SweepError
 from sweeps.explorer import markup
 
 _BACKGROUND = "explorer-work"
+# Loading a model file and compiling its kernels are not made for several threads.
+ROLLING_OUT = threading.Lock()
 WIDE: dict[str, Any] = {"sizing_mode": "stretch_width", "margin": 0}
 _COMPACT = """
 .bk-btn, .bk-btn-group > .bk-btn, .bk-btn a { font-size: 12px; padding: 3px 10px; }

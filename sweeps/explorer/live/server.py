@@ -10,6 +10,8 @@ import threading
 from collections.abc import Iterable
 from concurrent.futures import Future
 from contextlib import suppress
+from functools import partial
+from itertools import takewhile
 from typing import Any, Self
 
 import panel as pn
@@ -21,7 +23,7 @@ from tornado.web import RequestHandler
 from sweeps.closeup.consent import ModelFiles
 from sweeps.errors import SweepError
 from sweeps.explorer import markup
-from sweeps.explorer.live import cards  # noqa: F401  (slow, so not left to the first visit)
+from sweeps.explorer.live.ahead import Easel
 from sweeps.explorer.live.parts import Signal, await_background, html, in_background
 from sweeps.explorer.stores import Exhibit, is_to_come, open_exhibit
 from sweeps.store.places import Location
@@ -48,7 +50,7 @@ def explore(
     it. With `wait`, the store need not exist yet. Of the model files that the study refers to, only
     those in `model_files` are run.
     """
-    explorer = Explorer(store, port, host, allow_origins, model_files, wait)
+    explorer = Explorer(store, port, host, allow_origins, model_files, wait, draw_ahead=block)
     if block:
         with explorer:
             try:
@@ -75,11 +77,14 @@ class Explorer:
         allow_origins: Iterable[str] | str,
         model_files: ModelFiles,
         wait: bool,
+        *,
+        draw_ahead: bool,
     ) -> None:
         origins = [allow_origins] if isinstance(allow_origins, str) else allow_origins
         origins = [_origin(text) for text in origins]
         self._store, self._model_files = store, model_files
         self._exhibit: Exhibit | None = None
+        self._easel = Easel()
         self._error: Exception | None = None
         self._stopping = threading.Event()
         if not (wait and is_to_come(store)):
@@ -96,7 +101,7 @@ class Explorer:
         )
         self._thread.start()
         self._loop = started.result()
-        in_background(self._prepare)
+        in_background(partial(self._prepare, draw_ahead))
 
     @property
     def is_waiting(self) -> bool:
@@ -148,7 +153,7 @@ class Explorer:
         server.io_loop.start()
         server.stop()
 
-    def _prepare(self) -> None:
+    def _prepare(self, draw_ahead: bool) -> None:
         while self.is_waiting and not self._stopping.wait(_WAIT_SECONDS):
             try:
                 if not is_to_come(self._store):
@@ -156,15 +161,21 @@ class Explorer:
             except Exception as error:  # Raised again by `join`.
                 self._error = error
                 self._stopping.set()
-        if self._exhibit:
-            with suppress(Exception):  # The page meets the same error, and shows it.
-                self._exhibit.prepare()
+        if self._exhibit is None:
+            return
+        charts = takewhile(lambda _: not self._stopping.is_set(), self._exhibit.first_charts())
+        with suppress(Exception):  # The page meets the same error, and shows it.
+            if draw_ahead:
+                self._easel.draw_ahead(charts)
+            else:  # The caller may be using HoloViews, which is not made for several threads.
+                next(charts, None)
 
     def _page(self) -> Any:
         if self._exhibit is None:
             return self._waiting_page()
         arguments = pn.state.session_args.items()
-        page = self._exhibit.page({k: v[-1].decode(errors="replace") for k, v in arguments if v})
+        query = {key: values[-1].decode(errors="replace") for key, values in arguments if values}
+        page = self._exhibit.page(query, self._easel.figure)
         document: Any = pn.state.curdoc
         document.js_on_event(
             "document_ready",

@@ -16,7 +16,7 @@ from sweeps.explorer import markup
 from sweeps.explorer.charts import Detail
 from sweeps.explorer.following import POLL_SECONDS, Follower
 from sweeps.explorer.live import parts
-from sweeps.explorer.live.cards import ChartCard, DetailCard
+from sweeps.explorer.live.cards import ChartCard, DetailCard, Draw
 from sweeps.explorer.results import Snapshot, counted
 from sweeps.explorer.selection import changed, controls, select
 from sweeps.explorer.views.cell import CellView, cell_view, ranking, resolve
@@ -25,7 +25,9 @@ from sweeps.explorer.views.realization import realization_view
 
 
 class SweepPage:
-    def __init__(self, follower: Follower, model_files: list[Path], query: Mapping[str, str]):
+    def __init__(
+        self, follower: Follower, model_files: list[Path], query: Mapping[str, str], draw: Draw
+    ) -> None:
         self._follower, self._model_files = follower, model_files
         self._snapshot = follower.snapshot
         self._selection = select(self._snapshot, query)
@@ -40,13 +42,13 @@ class SweepPage:
         self._header = parts.html(name="header")
         self._choices: dict[str, parts.Choice] = {}
         self._controls = pn.FlexBox(sizing_mode="stretch_width", margin=(2, 0))
-        self._map = ChartCard("map", self._pick_cell)
+        self._map = ChartCard("map", self._pick_cell, draw=draw)
         choose = partial(self._set, "realization")
         self._listed = parts.Choice(choose, "realization", width=240)
         ranks = [parts.button(rank.capitalize(), partial(choose, rank)) for rank in RANKS]
         self._picker = pn.Row(*ranks, self._listed.widget, margin=0, visible=False)
-        self._cell = ChartCard("cell", choose, self._picker)
-        self._detail = DetailCard(query.get("tab", ""), self._write_address)
+        self._cell = ChartCard("cell", choose, self._picker, draw=draw)
+        self._detail = DetailCard(query.get("tab", ""), self._write_address, draw)
         self._address = parts.Signal("history.replaceState(null, '', value)")
         self._map_stage, self._cell_stage = (
             parts.Stage(self._map.fail),
@@ -69,15 +71,18 @@ class SweepPage:
         self._update()
         document: Any = pn.state.curdoc
         document.add_periodic_callback(self._poll, 1000 * POLL_SECONDS)
-        self._poll()
+
+    @property
+    def _is_busy(self) -> bool:
+        return self._map_stage.is_pending or self._cell_stage.is_pending
 
     def _poll(self) -> None:
-        self._polling.request(monotonic(), self._follower.poll, lambda _: self._catch_up())
+        if not self._is_busy:  # Otherwise looking would only delay what the reader waits for.
+            self._polling.request(monotonic(), self._follower.poll, lambda _: self._catch_up())
 
     def _catch_up(self) -> None:
         # Results may arrive faster than a map is made, which then would never be shown.
-        is_busy = self._map_stage.is_pending or self._cell_stage.is_pending
-        if is_busy or self._follower.snapshot is self._snapshot:
+        if self._is_busy or self._follower.snapshot is self._snapshot:
             self._show_frame()
             return
         self._snapshot = self._follower.snapshot

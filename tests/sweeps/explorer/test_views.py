@@ -92,6 +92,20 @@ def test_doubtful_cells_are_marked_and_a_changing_store_is_followed(store, tmp_p
     assert "no store" in follower.trouble
 
 
+def test_a_figure_drawn_ahead_goes_to_one_page_and_only_for_the_same_chart(snapshot, monkeypatch):
+    from sweeps.explorer.live import ahead
+
+    drawn = []
+    monkeypatch.setattr(ahead, "to_bokeh", lambda chart: drawn.append(chart.name) or len(drawn))
+    easel = ahead.Easel()
+    easel.draw_ahead(ahead.first_charts(snapshot, []))
+    assert drawn == ["map", "cell", "paths", "paths"]
+    assert easel.figure(mapped(snapshot, baseline="tdmd").chart) == 5
+    assert [easel.figure(chart) for chart in ahead.first_charts(snapshot, [])] == [1, 2, 3, 4]
+    easel.draw_ahead(ahead.first_charts(snapshot, []))
+    assert easel.figure(mapped(snapshot).chart) == len(drawn) == 6
+
+
 def test_contours_give_each_point_the_colour_of_its_value():
     x, y = Spacing.of("a", [0.001, 0.01, 0.1, 1, 10]), Spacing.of("b", [1, 2, 3, 4, 5])
     assert (x.log, y.log) == (True, False)
