@@ -3,6 +3,7 @@
 import re
 import signal
 import threading
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -157,3 +158,31 @@ def test_it_waits_for_a_run_follows_it_and_links_to_its_tasks(
 
     server.send_signal(signal.SIGINT)
     assert "Traceback" not in server.ends(0)
+
+
+def test_a_store_on_s3_is_explored_reported_and_plotted(
+    bucket, processes, store, visitor, tmp_path
+):
+    import botocore.session
+
+    url, s3 = f"{bucket}/a b/store.zarr", botocore.session.Session().create_client("s3")
+    for file in filter(Path.is_file, store.rglob("*")):
+        key = f"a b/{file.relative_to(store.parent).as_posix()}"
+        s3.put_object(Bucket="results", Key=key, Body=file.read_bytes())
+
+    server = processes.module("sweeps", "explore", url, "--port", 0)
+    visitor.open(server.says(r"http://127.0.0.1:\d+/")[0])
+    visitor.reads(".detail h2", "n = 8, sigma = 0.01")
+    visitor.sees("paths")
+    visitor.click("map", CELL_KEY)
+    visitor.reads(".detail h2", "n = 10, sigma = 0.05")
+    errors = xr.open_zarr(store)["mse"].sel(window="prediction", **CELL)
+    worst = pd.read_csv(visitor.download(".cell"))["worst"]
+    np.testing.assert_allclose(worst, errors.max("realization"))
+
+    made = []
+    for source, out in ((url, tmp_path / "bucket"), (store, tmp_path / "folder")):
+        files = [sweeps.report(source, out / "report.html"), *sweeps.plot(source, out)]
+        made.append({file.name: file.read_bytes() for file in files if file.suffix != ".pdf"})
+    assert made[0].keys() == made[1].keys() > {"report.html"}
+    assert [name for name in made[0] if made[0][name] != made[1][name]] == []
