@@ -3,10 +3,9 @@
 from collections.abc import Iterable
 
 import numpy as np
-import xarray as xr
 import zarr
 
-from sweeps.aggregate import log10_ratios
+from sweeps.aggregate import cell_log10_ratios
 from sweeps.store.format import DONE, RATIO, STATUS, array_at
 
 
@@ -15,21 +14,16 @@ def write_ratios(root: zarr.Group, cells: Iterable[tuple[int, ...]]) -> None:
     if RATIO not in root:
         return
     status, mse, stored = (array_at(root, path) for path in (STATUS, "mse", RATIO))
-    methods, baselines, windows = (
-        np.asarray(array_at(root, dim)[:]).tolist() for dim in ("method", "baseline", "window")
+    names, baseline_names = (
+        np.asarray(array_at(root, dim)[:]).tolist() for dim in ("method", "baseline")
     )
+    methods, baselines = range(len(names)), [names.index(name) for name in baseline_names]
     before = np.asarray(stored[...])
     ratios = before.copy()
     for index in cells:
-        done = xr.DataArray(np.asarray(status[index]) == DONE, dims="realization")
+        done = np.asarray(status[index]) == DONE
         ratios[index] = np.nan
         if done.any():
-            errors = xr.DataArray(
-                mse[index],
-                dims=("realization", "method", "window"),
-                coords={"method": methods, "window": windows},
-            )
-            cell = log10_ratios(errors, done, methods, baselines)
-            ratios[index] = cell.transpose("method", "baseline", "window").values
+            ratios[index] = cell_log10_ratios(np.asarray(mse[index]), done, methods, baselines)
     if not np.array_equal(ratios, before, equal_nan=True):
         stored[...] = ratios
