@@ -10,7 +10,7 @@ from benchmarks.peers import problems, with_dynamax, with_statsmodels
 from benchmarks.peers.agreement import same_log_densities
 from benchmarks.peers.problems import Problem
 from benchmarks.peers.table import DisagreementError, Row, Seconds, Size, duration, speed_row
-from benchmarks.peers.timing import steady
+from benchmarks.peers.timing import in_turns, steady
 from sysid_core import log_likelihood
 
 # The batch sizes to try for each number of states: ours, then dynamax's.
@@ -22,6 +22,7 @@ _BATCHES = {
     16: ((64, 512), (8, 64)),
     64: ((4, 16), (1, 8)),
 }
+_TURNS = 15
 
 
 class SetUp(NamedTuple):
@@ -33,6 +34,8 @@ class SetUp(NamedTuple):
 class Best(NamedTuple):
     seconds: Seconds  # Of one likelihood.
     note: str
+    batch: int
+    work: Callable[[], object]
 
 
 def kalman(size: Size) -> Iterator[Row]:
@@ -91,6 +94,14 @@ def _row(
     seconds = 0.02 if size is Size.SMOKE else 0.3
     ours = our_best(problem, seconds)
     theirs = {peer: _quickest(problem, set_ups, seconds) for peer, set_ups in peers.items()}
+    # The winners are timed afresh, so that no side keeps the luck that made it win.
+    sides = [ours, *theirs.values()]
+    timings = in_turns([side.work for side in sides], 5 * seconds, _TURNS)
+    ours, *rest = (
+        side._replace(seconds=spent.per(side.batch))
+        for side, spent in zip(sides, timings, strict=True)
+    )
+    theirs = dict(zip(theirs, rest, strict=True))
     notes = [
         f"{peer} {duration(best.seconds.cpu)} ({best.note}), {agreement[peer]}"
         for peer, best in theirs.items()
@@ -108,7 +119,8 @@ def _agreement(problem: Problem, peer: str, set_ups: Sequence[SetUp]) -> str:
 
 
 def _quickest(problem: Problem, set_ups: Sequence[SetUp], seconds: float) -> Best:
-    return min(
-        Best(steady(partial(evaluate, problem.thetas(batch)), seconds).per(batch), name)
-        for name, evaluate, batch in set_ups
-    )
+    def timed(name: str, evaluate: Callable[[np.ndarray], np.ndarray], batch: int) -> Best:
+        work = partial(evaluate, problem.thetas(batch))
+        return Best(steady(work, seconds).per(batch), name, batch, work)
+
+    return min((timed(*set_up) for set_up in set_ups), key=lambda best: best.seconds)

@@ -3,13 +3,13 @@
 import contextlib
 import os
 import resource
-import statistics
 import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
+import numpy as np
 import psutil
 
 from benchmarks.peers.table import Seconds
@@ -28,15 +28,23 @@ def timed(work: Callable[[], Result]) -> tuple[Result, Seconds]:
 
 def steady(work: Callable[[], object], seconds: float = 0.3) -> Seconds:
     """One call's time: the median of five rounds, after a call that warms up."""
-    work()
-    rounds = []
-    for _ in range(_ROUNDS):
-        calls, cpu, wall = 0, time.process_time(), time.perf_counter()
-        while not calls or time.perf_counter() - wall < seconds / _ROUNDS:
-            work()
-            calls += 1
-        rounds.append(Seconds(time.process_time() - cpu, time.perf_counter() - wall).per(calls))
-    return Seconds(*map(statistics.median, zip(*rounds, strict=True)))
+    return in_turns([work], seconds, _ROUNDS)[0]
+
+
+def in_turns(works: Sequence[Callable[[], object]], seconds: float, rounds: int) -> list[Seconds]:
+    """Each call's median time. They take turns, so that a slow spell of the machine hits all."""
+    for work in works:
+        work()
+    timings = [[_round(work, seconds / rounds) for work in works] for _ in range(rounds)]
+    return [Seconds(*medians) for medians in np.median(timings, axis=0).tolist()]
+
+
+def _round(work: Callable[[], object], seconds: float) -> Seconds:
+    calls, cpu, wall = 0, time.process_time(), time.perf_counter()
+    while not calls or time.perf_counter() - wall < seconds:
+        work()
+        calls += 1
+    return Seconds(time.process_time() - cpu, time.perf_counter() - wall).per(calls)
 
 
 def timed_process(

@@ -75,3 +75,9 @@ def test_items_are_independent_of_their_batch():
     np.testing.assert_array_equal(together, alone)
     np.testing.assert_array_equal(together, diagnose(np.asfortranarray(draws)))
     assert np.flatnonzero(np.isnan(together).any(axis=0)).tolist() == [2, 5, 6]
+
+
+def test_draws_that_differ_only_in_their_last_bits_are_ranked_exactly():
+    steps = np.round(100 * autoregressive(6, (4, 250), rejection=0.3))
+    np.testing.assert_allclose(diagnose(1.5 + steps * 2.0**-51), diagnose(steps), rtol=1e-12)
+    assert diagnose(steps)[1] == pytest.approx(arviz_ess(steps))
