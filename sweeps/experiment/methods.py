@@ -50,7 +50,8 @@ def bayes_paths(
     """The five estimators and the band, from theta (realizations, chain, draw, parameter)."""
     draws = theta.reshape(len(theta), -1, theta.shape[-1])
     summary = predictive(condition, draws)
-    of_one = (condition.roll_out(condition.model, one) for one in (draws.mean(axis=1), theta_map))
+    theta_mean = np.full(draws.shape[1], 1 / draws.shape[1]) @ draws
+    of_one = (condition.roll_out(condition.model, one) for one in (theta_mean, theta_map))
     paths = (summary.mean, summary.median, summary.mode, *of_one)
     return dict(zip(BAYES, paths, strict=True)), summary
 

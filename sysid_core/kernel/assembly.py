@@ -11,6 +11,7 @@ from sysid_core.kernel.graph import Address, Graph, Node, Scope
 _ONE = 1023 << 52
 _FRACTION = (1 << 52) - 1
 _TWO_TO_52 = 1075 << 52
+_LANES_PER_CACHE_LINE = 8
 _ON_INTEGERS = {"fadd": "add", "fsub": "sub", "fmul": "mul", "quotient": "udiv"}
 
 
@@ -140,7 +141,16 @@ class _Writer:
             )
             return f"call {function}({value}, {self.addresses(node)})"
         pointer = self.entry(node) if node.operation == "write" else self.pointer(node.detail)
+        if node.operation == "store" and node.detail.loop:
+            self.prefetch_next_group(pointer)
         return f"store {value}, ptr {pointer}, align 8"
+
+    def prefetch_next_group(self, pointer: str) -> None:
+        """A table's rows are too many, and too far apart, for the processor to foresee."""
+        self.declarations.add("declare void @llvm.prefetch.p0(ptr, i32, i32, i32)")
+        for lane in range(self.width, 2 * self.width, _LANES_PER_CACHE_LINE):
+            ahead = self.emit(f"getelementptr double, ptr {pointer}, i64 {lane}")
+            self.lines.append(f"call void @llvm.prefetch.p0(ptr {ahead}, i32 0, i32 2, i32 1)")
 
     def gather(self, node: Node) -> str:
         function = f"{self.reals} @llvm.masked.gather.v{self.width}f64.v{self.width}p0"

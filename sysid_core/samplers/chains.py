@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sysid_core.density import FULL_GROUP, Density, LaneDensity
-from sysid_core.kernel import Random, Streams, repeat, scan
-from sysid_core.kernel.trees import map_leaves
+from sysid_core.kernel import Memory, Random, Streams, fold, repeat
 
 
 class Chain(NamedTuple):
@@ -30,26 +29,19 @@ def advance(
     thin: int,
 ) -> tuple[Chain, np.ndarray]:
     """Keep every `thin`-th state, as (lanes, draws, ...); also the acceptance rates (lanes, 2)."""
-    kernel = density.kernel(_run, step)
-    kept: list[Chain] = []
-    accepted = np.zeros((len(chains.position), 2))
+    kernel, (lanes, size) = density.kernel(_run, step), chains.position.shape
+    # Each parameter's draws lie together, since NumPy is slow along a short last axis.
+    kept, accepted = np.empty((size + 1, lanes, draws)), np.zeros((lanes, 2))
 
     def run(first: int, last: int) -> None:
-        start = Chain(*(field[:, -1] for field in kept[-1])) if kept else chains
-        counts, piece = kernel(start, proposal, data, streams, last - first, thin)
-        kept.append(piece)
+        nonlocal chains
+        rows = tuple(map(Memory, kept[..., first:last]))
+        chains, counts = kernel(chains, proposal, data, streams, rows, last - first, thin)
         accepted[:] += counts
 
-    rows = 1 if data is None else data.rows.value.array.shape[1]
-    density.pace.in_pieces(draws, thin * rows * max(len(accepted), FULL_GROUP), run)
-    return map_leaves(_joined, *kept), accepted / (draws * thin)
-
-
-def _joined(*pieces: np.ndarray) -> np.ndarray:
-    """In memory, each parameter's draws lie together: NumPy is slow along a short last axis."""
-    lanes, _, *rest = pieces[0].shape
-    joined = np.empty((*rest, lanes, sum(piece.shape[1] for piece in pieces)))
-    return np.concatenate(pieces, axis=1, out=np.moveaxis(joined, (-2, -1), (0, 1)))
+    samples = 1 if data is None else data.rows.value.array.shape[1]
+    density.pace.in_pieces(draws, thin * samples * max(lanes, FULL_GROUP), run)
+    return Chain(np.moveaxis(kept[:-1], 0, -1), kept[-1]), accepted / (draws * thin)
 
 
 def _run(
@@ -59,16 +51,18 @@ def _run(
     proposal: Any,
     data: Any,
     random: Random,
+    kept: tuple[Any, ...],
     draws: Any,
     thin: Any,
-) -> tuple[Any, Chain]:
+) -> tuple[Chain, Any]:
     def iterate(state: tuple[Chain, Any]) -> tuple[Chain, Any]:
         moved, flags = step(state[0], proposal, lambda z: log_density(z, data), random)
         return moved, state[1] + flags
 
-    def draw(state: tuple[Chain, Any], _: Any) -> tuple[Any, Chain]:
-        state = repeat(thin, iterate, state)
-        return state, state[0]
+    def draw(state: tuple[Chain, Any], number: Any) -> tuple[Chain, Any]:
+        moved, accepted = repeat(thin, iterate, state)
+        for row, value in zip(kept, (*moved.position, moved.log_density), strict=True):
+            row[number] = value
+        return moved, accepted
 
-    (_, accepted), kept = scan(draw, (chain, np.zeros(2)), draws)
-    return accepted, kept
+    return fold(draws, draw, (chain, np.zeros(2)))
