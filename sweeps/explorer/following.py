@@ -18,7 +18,7 @@ class Follower:
     """`snapshot` is replaced only when the store has changed."""
 
     def __init__(self, store: Location) -> None:
-        self._store = store
+        self._store = place_of(store).url  # In a notebook, the directory may change.
         self.snapshot = Snapshot(Sweep(store))
         self.dashboard = self._live_dashboard()
         self.trouble = ""

@@ -222,3 +222,12 @@ def test_only_web_links_lead_to_a_dashboard(link):
     counts = {"done": 1, "failed": 0, "pending": 1}
     assert "href" not in markup.progress(counts, link)
     assert 'href="http://h:1/&quot;"' in markup.progress(counts, 'http://h:1/"')
+
+
+def test_a_store_is_still_followed_after_a_change_of_directory(store, tmp_path, monkeypatch):
+    monkeypatch.chdir(store.parent)
+    follower = Follower(store.name)
+    monkeypatch.chdir(tmp_path)
+    follower.look()
+    assert follower.trouble == ""
+    assert follower.snapshot.cell(CELL).mse.min() < np.inf
