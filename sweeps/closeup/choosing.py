@@ -1,7 +1,7 @@
 """Which cells and realizations to look at."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,13 +53,24 @@ def rank(
     for wanted, known in ((method, methods), (window, WINDOWS)):
         if wanted not in known:
             raise SweepError(f"The store has no {wanted!r}. Use one of: {', '.join(known)}.")
-    done = np.flatnonzero(tree[STATUS].values == DONE)
-    if not done.size:
+    done = np.asarray(tree[STATUS].values == DONE)
+    if not done.any():
         raise SweepError("This cell has no finished realization. Choose another, or run it first.")
-    if prefer_chains and "posterior/theta" in sweep and done[0] < sweep.study.kept_chains:
-        done = done[done < sweep.study.kept_chains]
-    errors = tree.dataset["mse"].sel({"method": method, "window": window}).values[done]
-    return Ranking(method, window, done[np.argsort(errors, kind="stable")].tolist())
+    errors = tree.dataset["mse"].sel({"method": method, "window": window}).values
+    ranking = Ranking(method, window, rising(errors, done))
+    return with_chains(ranking, sweep) if prefer_chains else ranking
+
+
+def rising(errors: np.ndarray, done: np.ndarray) -> list[int]:
+    """The numbers of the finished realizations, the one with the smallest error first."""
+    return np.flatnonzero(done)[np.argsort(errors[done], kind="stable")].tolist()
+
+
+def with_chains(ranking: Ranking, sweep: Sweep) -> Ranking:
+    """Only the realizations that kept their chains, if any did."""
+    limit = sweep.study.kept_chains if "posterior/theta" in sweep else 0
+    kept = [number for number in ranking.order if number < limit]
+    return replace(ranking, order=kept or ranking.order)
 
 
 class Choice(NamedTuple):

@@ -75,6 +75,11 @@ class CellResults:
             counts["unconverged"] = int(self.unconverged.sum())
         return counts
 
+    @property
+    def counts_in_words(self) -> str:
+        counts = self.counts.items()
+        return ", ".join(f"{count:,} {name}" for name, count in counts if count or name == "done")
+
 
 def counted(status: np.ndarray) -> dict[str, int]:
     codes = {"done": DONE, "failed": FAILED, "pending": PENDING}

@@ -12,8 +12,8 @@ from rich.console import Console
 from rich.progress import track
 
 from sweeps.aggregate import comparisons
-from sweeps.closeup import CloseUp, Ranking
-from sweeps.closeup.choosing import RANKS
+from sweeps.closeup import CloseUp
+from sweeps.closeup.choosing import RANKS, with_chains
 from sweeps.errors import SweepError
 from sweeps.experiment.condition import WINDOWS
 from sweeps.explorer import markup
@@ -53,7 +53,8 @@ def sweep_contents(snapshot: Snapshot, model_files: list[Path]) -> Contents:
     cells, room, notes = {}, MOST_DETAIL_BYTES, set[str]()
     for key in _shown(keys[:MOST_CELLS], "Cells"):
         at, before = snapshot.at(key), len(contents.views)
-        ranked = _ranked(snapshot, at, first)
+        ranked = ranking(snapshot, at, first.measure.method, first.measure.window)
+        ranked = with_chains(ranked, snapshot.sweep)
         picks = {rank: getattr(ranked, rank) for rank in RANKS if room > 0}
         details = {}
         for number in dict.fromkeys(picks.values()):
@@ -80,15 +81,6 @@ def sweep_contents(snapshot: Snapshot, model_files: list[Path]) -> Contents:
         "The command sweeps explore shows every realization and compares any two methods."
     )
     return contents
-
-
-def _ranked(snapshot: Snapshot, at: dict[str, Any], first: Selection) -> Ranking:
-    """Among the realizations that kept their chains, if any did."""
-    ranked = ranking(snapshot, at, first.measure.method, first.measure.window)
-    with_chains = [number for number in ranked.order if number < snapshot.study.kept_chains]
-    if not (snapshot.has_posteriors and with_chains):
-        return ranked
-    return Ranking(ranked.method, ranked.window, with_chains)
 
 
 def _choice(snapshot: Snapshot, selection: Selection) -> dict[str, str]:

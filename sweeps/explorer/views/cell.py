@@ -9,7 +9,7 @@ import numpy as np
 
 from sweeps.aggregate import AGGREGATES, cell_mse
 from sweeps.closeup import Ranking
-from sweeps.closeup.choosing import RANKS
+from sweeps.closeup.choosing import RANKS, rising
 from sweeps.experiment.condition import WINDOWS
 from sweeps.explorer.charts import INK, Axis, Chart, Layer
 from sweeps.explorer.results import Snapshot
@@ -37,9 +37,8 @@ class CellView:
 
 def ranking(snapshot: Snapshot, at: Mapping[str, Any], method: str, window: str) -> Ranking:
     cell = snapshot.cell(at)
-    done = np.flatnonzero(cell.done)
-    errors = cell.mse[done, snapshot.methods.index(method), WINDOWS.index(window)]
-    return Ranking(method, window, done[np.argsort(errors, kind="stable")].tolist())
+    errors = cell.mse[:, snapshot.methods.index(method), WINDOWS.index(window)]
+    return Ranking(method, window, rising(errors, cell.done))
 
 
 def resolve(ranked: Ranking, realization: str) -> int | None:
@@ -61,8 +60,7 @@ def cell_view(
     cell, order = snapshot.cell(at), np.array(ranked.order, dtype=int)
     window = WINDOWS.index(ranked.window)
     errors = cell.mse[..., window]
-    counts = [f"{count:,} {name}" for name, count in cell.counts.items() if count or name == "done"]
-    heading = f"{described(at)}: {', '.join(counts)}"
+    heading = f"{described(at)}: {cell.counts_in_words}"
     notes = [
         f"{count:,} failed with: {message[:_LONGEST_ERROR]}"
         for message, count in Counter(cell.errors).most_common(_MOST_ERRORS)

@@ -49,11 +49,12 @@ def map_view(snapshot: Snapshot, selection: Selection) -> MapView:
         for i, (at, cell) in enumerate(zip(places, cells, strict=True)):
             numbers = {name: column[i] for name, column in columns.items()}
             rows.append(at | numbers | cell.counts | settings)
-            worded = _worded(numbers, cell.counts)
+            worded = _worded(numbers)
             tips.append({axis: str(rows[-1][axis]) for axis in labels} | worded)
+            tips[-1]["realizations"] = cell.counts_in_words
             keys.append(snapshot.key(at) if each == measure else "")
             if each == measure and cell.done.any():
-                summaries[keys[-1]] = "; ".join(map(" ".join, list(worded.items())[:-1])) + "."
+                summaries[keys[-1]] = "; ".join(map(" ".join, worded.items())) + "."
 
     values = np.array([row[next(iter(columns))] for row in rows])
     spacings = [Spacing.of(_AXIS_LABELS.get(a, a), each) for a, each in labels.items()]
@@ -73,15 +74,14 @@ def map_view(snapshot: Snapshot, selection: Selection) -> MapView:
     return MapView(heading, note + " Click a cell." * bool(plane), chart, table, summaries)
 
 
-def _worded(numbers: Row, counts: dict[str, int]) -> dict[str, str]:
+def _worded(numbers: Row) -> dict[str, str]:
     words = {}
     for name, value in numbers.items():
         if name == LOWER:
             words["95% interval"] = f"{shown(value)} to {shown(numbers[UPPER])}"
         elif name != UPPER:
             words[name] = f"{value:.1%}" if name == WIN_RATE and value >= 0 else shown(value)
-    listed = [f"{count:,} {name}" for name, count in counts.items() if count or name == "done"]
-    return words | {"realizations": ", ".join(listed)}
+    return words
 
 
 def _spans(spacing: Spacing) -> list[np.ndarray]:
