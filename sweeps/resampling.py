@@ -12,6 +12,8 @@ import numpy as np
 _VALUES_PER_PASS = 1_000_000
 # The largest value of a resample is among this many in all but one in ten million.
 _LIKELY_LARGEST = 16
+# Times the root of the count: four and a half standard deviations of a resample's median rank.
+_MEDIAN_REACH = 2.25
 
 
 def tallies_in_passes(count: int, resamples: int, seed: int) -> Iterable[np.ndarray]:
@@ -53,9 +55,17 @@ def means_without_largest(errors: np.ndarray, tallies: np.ndarray) -> np.ndarray
 
 def medians(errors: np.ndarray, tallies: np.ndarray) -> np.ndarray:
     count, rising = len(errors), np.argsort(errors)
-    so_far = tallies.take(rising, axis=1).cumsum(axis=1)
-    low, high = (rising[(so_far > rank).argmax(axis=1)] for rank in ((count - 1) // 2, count // 2))
-    return errors[low] / 2 + errors[high] / 2
+    ranks, reach = ((count - 1) // 2, count // 2), int(_MEDIAN_REACH * count**0.5)
+    # Only the realizations near the middle are counted one by one, if that finds every median.
+    for start, stop in ((max(count // 2 - reach, 0), count // 2 + reach + 1), (0, count)):
+        is_below = np.zeros(count)
+        is_below[rising[:start]] = 1
+        below, middle = tallies @ is_below, rising[start:stop]
+        so_far = below[:, None] + tallies.take(middle, axis=1).cumsum(axis=1)
+        if below.max() <= ranks[0] and so_far[:, -1].min() > ranks[1]:
+            break
+    low, high = (errors[middle[(so_far > rank).argmax(axis=1)]] for rank in ranks)
+    return low / 2 + high / 2
 
 
 def _sums(shares: np.ndarray, tallies: np.ndarray) -> np.ndarray:

@@ -100,11 +100,13 @@ def test_interval_equals_scipys_paired_bootstrap_and_is_seeded():
 
 @pytest.mark.parametrize("aggregate", ["paper", "mean", "median"])
 @pytest.mark.parametrize(("count", "infinite"), [(2, 0), (3, 1), (41, 2), (60, 25), (6000, 0)])
-@pytest.mark.parametrize("likely_largest", [1, 16])
+@pytest.mark.parametrize("shortcuts_fail", [False, True])
 def test_interval_equals_that_of_resamples_built_one_by_one(
-    aggregate, count, infinite, likely_largest, monkeypatch
+    aggregate, count, infinite, shortcuts_fail, monkeypatch
 ):
-    monkeypatch.setattr("sweeps.resampling._LIKELY_LARGEST", likely_largest)
+    if shortcuts_fail:
+        monkeypatch.setattr("sweeps.resampling._LIKELY_LARGEST", 1)
+        monkeypatch.setattr("sweeps.resampling._MEDIAN_REACH", 0.2)
     errors = np.random.default_rng(count).lognormal(size=(2, count))
     errors[0, :infinite], errors[1, -1] = np.inf, 1e200
     ordered = np.sort(errors[:, np.random.default_rng(0).integers(count, size=(200, count))])
