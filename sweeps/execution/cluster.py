@@ -24,10 +24,12 @@ from sweeps.study.text import read_text
 
 LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 10
-# Dask's profiler and event-loop probe wake every process a hundred times a second.
+# Dask's probes wake every process a hundred times a second, on cores that the workers need.
 _QUIET_WHEN_IDLE = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",
+    "distributed.worker.memory.monitor-interval": "500ms",
+    "distributed.admin.system-monitor.interval": "1s",
 }
 MAX_LOCAL_WORKERS = max(64, 2 * CPU_COUNT)
 
