@@ -9,6 +9,7 @@ PUBLIC = {
     "load_study open plot report run status",
     "sweeps.closeup": "Chains Choice CloseUp Ranking Spectra StatePaths choices long_runs rank "
     "spectra state_paths",
+    "sweeps.data": "Measurements ReadOptions read_data",
     "sysid_core": "ODE Flat HalfCauchy HalfNormal Laplace LinearMap LinearODE LogNormal Map Model "
     "ModelError Normal Parameter Posterior Records SamplerSettings Uniform Unscented eigenvalues "
     "log_likelihood maximum_likelihood sample_posterior simulate",

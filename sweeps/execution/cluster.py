@@ -21,6 +21,7 @@ from sweeps.execution.compatibility import check_cluster
 from sweeps.execution.interrupts import interrupts_held
 from sweeps.study.schema import Cluster
 from sweeps.study.text import read_text
+from sweeps.wording import count_of
 
 LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 10
@@ -50,7 +51,7 @@ class ClusterChoice:
         if workers is not None and not 1 <= workers <= MAX_LOCAL_WORKERS:
             raise SweepError(
                 f"workers must be from 1 to {MAX_LOCAL_WORKERS}, not {workers}. "
-                f"This machine has {CPU_COUNT} cores."
+                f"This machine has {count_of(CPU_COUNT, 'core')}."
             )
         self._workers, self._scheduler, self._client = workers, scheduler, client
         self.batch = None if given else batch

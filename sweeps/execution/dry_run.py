@@ -21,6 +21,7 @@ from sweeps.store.plan import plan_store
 from sweeps.store.room import check_room, size_text
 from sweeps.study.loading import Overrides, StudySource, load_study
 from sweeps.study.schema import Cell, Study
+from sweeps.wording import count_of
 
 TIMED_CELLS = 5
 TIMED_REALIZATIONS = 16
@@ -43,16 +44,16 @@ class Estimate:
     def __str__(self) -> str:
         study, disk = self.study, size_text(self.disk_bytes)
         grid = " x ".join(f"{len(values):,} {axis}" for axis, values in study.axes.items())
-        timed = f"{self.timed_realizations} realizations"
+        timed = count_of(self.timed_realizations, "realization")
         timed = "single likelihoods" if spreads_evaluations(study) else timed
         timing = (
-            f"about {duration(self.seconds)} on {self.workers} worker(s), plus start-up "
+            f"about {duration(self.seconds)} on {count_of(self.workers, 'worker')}, plus start-up "
             f"(from {timed} timed here)"
         )
         return "\n".join(
             [
                 f"study         {study.name}",
-                f"grid          {grid}, {study.grid.realizations:,} realizations each",
+                f"grid          {grid}, {count_of(study.grid.realizations, 'realization')} each",
                 f"realizations  {self.missing:,} to compute, of {study.realization_count:,}",
                 f"tasks         {self.tasks:,}",
                 f"disk          about {disk} before compression",

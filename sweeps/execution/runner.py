@@ -23,6 +23,7 @@ from sweeps.store.room import check_room
 from sweeps.study.loading import Overrides, StudySource, load_study
 from sweeps.study.schema import Study
 from sweeps.versions import NUMERICAL, installed_versions
+from sweeps.wording import count_of
 
 
 def run(
@@ -108,9 +109,10 @@ def _survey(
 
 def _introduction(match: Match, plan: StorePlan, backlog: Backlog) -> list[str]:
     study, whole = match.asked, match.whole
+    total = count_of(study.realization_count, "realization")
     lines = [
-        f"{study.name}: {backlog.realizations:,} of {study.realization_count:,} realizations to "
-        f"compute, in {backlog.tasks:,} {'task' if backlog.tasks == 1 else 'tasks'}"
+        f"{study.name}: {backlog.realizations:,} of {total} to compute, "
+        f"in {count_of(backlog.tasks, 'task')}"
     ]
     if others := whole.realization_count - study.realization_count:
         lines.append(f"The store's grid has {others:,} more, which this run leaves as they are.")

@@ -5,6 +5,8 @@ from html import escape
 from importlib.resources import files
 from urllib.parse import urlsplit
 
+from sweeps.wording import count_of
+
 STYLE = files("sweeps.explorer").joinpath("style.css").read_text("utf-8")
 
 _LONGEST_DESCRIPTION = 200
@@ -20,7 +22,7 @@ def header(title: str, description: str, status: str = "") -> str:
 
 def progress(counts: Mapping[str, int], dashboard: str = "") -> str:
     total = sum(counts.values())
-    text = f"{counts['done']:,} of {total:,} realizations done"
+    text = f"{counts['done']:,} of {count_of(total, 'realization')} done"
     if counts["failed"]:
         text += f", {counts['failed']:,} failed"
     if counts["pending"]:

@@ -8,20 +8,12 @@ from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from sweeps.plots.look import printable
+
 _LEFT, _RIGHT, _TOP, _BOTTOM = 0.85, 1.35, 0.8, 1.0
 _GAP_ACROSS, _GAP_DOWN = 0.3, 0.5
 _CAPTION_LINE, _CAPTION_CHARACTERS_PER_INCH = 0.17, 13
 _WARNING_COLOUR, _BOLD_WIDTH = "#a63603", 1.1
-
-
-def shortened(text: str, most: int = 44) -> str:
-    """A user's name as one line of a label. Its ends are kept, since names differ there."""
-    text, half = _printable(text), (most - 1) // 2
-    return text if len(text) <= most else f"{text[:half]}\N{HORIZONTAL ELLIPSIS}{text[-half:]}"
-
-
-def _printable(text: str) -> str:
-    return "".join(c if c.isprintable() else " " for c in text)
 
 
 def new_page(
@@ -43,11 +35,11 @@ def new_page(
     panel_width, panel_height = panel or (max(2.9, 6.2 / columns), 3.2 if rows == 1 else 2.3)
     width = left + columns * panel_width + (columns - 1) * gap[0] + right
     room = int(_CAPTION_CHARACTERS_PER_INCH * (width - 1))
-    lines = textwrap.wrap(_printable(caption), room, max_lines=caption_lines)
+    lines = textwrap.wrap(printable(caption), room, max_lines=caption_lines)
     alarms = [
         line
         for text in warnings
-        for line in textwrap.wrap(f"Warning: {_printable(text)}", int(room / _BOLD_WIDTH))
+        for line in textwrap.wrap(f"Warning: {printable(text)}", int(room / _BOLD_WIDTH))
     ]
     top += _CAPTION_LINE * (len(lines) + len(alarms))
     height = top + rows * panel_height + (rows - 1) * gap[1] + bottom

@@ -26,6 +26,7 @@ from sweeps.store.format import (
 from sweeps.store.places import Folder, Location, place_of
 from sweeps.store.small_chunks import read_directly
 from sweeps.study.schema import Study
+from sweeps.wording import count_of
 
 if TYPE_CHECKING:
     import holoviews as hv
@@ -94,7 +95,7 @@ class Sweep:
         grid = " x ".join(f"{len(values)} {name}" for name, values in self.study.axes.items())
         return (
             f"<Sweep {self.study.name!r} at {self.store}: {grid} x "
-            f"{self.study.grid.realizations} realizations; {', '.join(self.variables)}>"
+            f"{count_of(self.study.grid.realizations, 'realization')}; {', '.join(self.variables)}>"
         )
 
     @property

@@ -8,8 +8,7 @@ import numpy as np
 from sweeps.closeup import Chains
 from sweeps.explorer.charts import GREY, INK, Axis, Chart, Layer, Section
 from sweeps.explorer.tables import Table
-from sweeps.plots.closeups.subject import BAYES_COLOUR, TRUTH_COLOUR, bulk, limits, style, tame
-from sweeps.plots.page import shortened
+from sweeps.plots.look import BAYES_COLOUR, TRUTH_COLOUR, bulk, limits, shortened, style, tame
 
 Paths = Mapping[str, np.ndarray]
 

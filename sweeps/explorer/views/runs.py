@@ -9,8 +9,7 @@ from sweeps.explorer.charts import INK, Axis, Chart, Layer, Section
 from sweeps.explorer.tables import Table
 from sweeps.explorer.views.posterior import band_chart
 from sweeps.fitting.result import Fit
-from sweeps.plots.closeups.subject import bulk, limits
-from sweeps.plots.page import shortened
+from sweeps.plots.look import bulk, limits, shortened
 
 MOST_POINTS, MOST_QUANTITIES = 2000, 24
 _LONG_RUN, _END, _LEAST_CONTEXT = 1000, 200, 10

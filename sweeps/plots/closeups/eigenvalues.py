@@ -7,7 +7,8 @@ from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
 from sweeps.closeup import spectra
-from sweeps.plots.closeups.subject import BAYES_COLOUR, Subject, bulk, limits, style
+from sweeps.plots.closeups.subject import Subject
+from sweeps.plots.look import BAYES_COLOUR, bulk, limits, style
 from sweeps.plots.page import add_legend, new_page
 
 _MARKERS = {"bayes_theta_map": "D", "dmd": "s", "tdmd": "^"}

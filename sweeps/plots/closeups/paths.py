@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 
 from sweeps.closeup import CloseUp
 from sweeps.experiment.condition import WINDOWS
-from sweeps.plots.closeups.subject import BAYES_COLOUR, Subject, limits, style, tame
+from sweeps.plots.closeups.subject import Subject
+from sweeps.plots.look import BAYES_COLOUR, limits, style, tame
 from sweeps.plots.page import add_legend, new_page
 from sweeps.wording import count_of
 

@@ -8,7 +8,8 @@ from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
 from sweeps.closeup import StatePaths, long_runs
-from sweeps.plots.closeups.subject import BAYES_COLOUR, Subject, limits, style, tame
+from sweeps.plots.closeups.subject import Subject
+from sweeps.plots.look import BAYES_COLOUR, limits, style, tame
 from sweeps.plots.page import add_legend, new_page
 from sweeps.wording import count_of
 from sysid_core.spectrum import has_eigenvalues

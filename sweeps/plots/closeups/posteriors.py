@@ -8,8 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sweeps.closeup import Chains
-from sweeps.plots.closeups.subject import BAYES_COLOUR, TRUTH_COLOUR, Subject, bulk, limits
-from sweeps.plots.page import add_legend, new_page, shortened
+from sweeps.plots.closeups.subject import Subject
+from sweeps.plots.look import BAYES_COLOUR, TRUTH_COLOUR, bulk, limits, shortened
+from sweeps.plots.page import add_legend, new_page
 
 _MOST_PARAMETERS, _MOST_PAIRS, _BINS = 36, 3, 40
 _MARGINAL = 0.18

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 
 from sweeps.explorer.charts import Chart, Layer, Section
 from sweeps.explorer.tables import Table, shown
-from sweeps.plots.page import add_legend, new_page, shortened
+from sweeps.plots.look import shortened
+from sweeps.plots.page import add_legend, new_page
 
 _DASHES = {"solid": "-", "dotted": ":", "dashed": "--", "dashdot": "-."}
 _POINTS_PER_PIXEL = 0.75
