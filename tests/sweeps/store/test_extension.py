@@ -1,4 +1,5 @@
 import shutil
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -77,12 +78,14 @@ def test_a_kill_before_any_write_is_recoverable(
 ):
     wide = SMALL | {"grid.n": [6, 8], "grid.realizations": 3}
     before = run("s", SMALL)["mse"].load() if extending else None
-    states, write = [], Folder.write
+    states, write, one_by_one = [], Folder.write, threading.Lock()
 
     def copy_first(self, key, *rest):
-        if "runs/" not in key:
-            states.append(shutil.copytree(self.root, tmp_path / str(len(states)), ignore=drafts))
-        write(self, key, *rest)
+        with one_by_one:
+            if "runs/" not in key:
+                copy = tmp_path / str(len(states))
+                states.append(shutil.copytree(self.root, copy, ignore=drafts))
+            write(self, key, *rest)
 
     drafts = shutil.ignore_patterns("*.partial")
     with monkeypatch.context() as patch:
