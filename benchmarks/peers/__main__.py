@@ -28,11 +28,9 @@ JOBS = {
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.peers", description=__doc__)
     parser.add_argument("--only", action="append", choices=JOBS, help="may be repeated")
-    sizes = parser.add_mutually_exclusive_group()
-    sizes.add_argument("--smoke", action="store_true", help="tiny sizes; the figures mean nothing")
-    sizes.add_argument("--full", action="store_true", help="sweep all 500 realizations, not 100")
+    parser.add_argument("--smoke", action="store_true", help="tiny sizes; the figures mean nothing")
     options = parser.parse_args()
-    size = Size.SMOKE if options.smoke else Size.FULL if options.full else Size.USUAL
+    size = Size.SMOKE if options.smoke else Size.USUAL
 
     machine.pin()
     print(machine.describe(), end="\n\n", flush=True)

@@ -1,6 +1,7 @@
 """What the `linear-pendulum` sweep costs beyond its likelihoods, and what a second worker gains."""
 
 import math
+import multiprocessing
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -14,14 +15,15 @@ import sweeps
 from benchmarks.peers import machine, problems
 from benchmarks.peers.likelihoods import our_best
 from benchmarks.peers.table import DisagreementError, Row, Seconds, Size, duration
-from benchmarks.peers.timing import timed_process
+from benchmarks.peers.timing import timed, timed_process
+from sweeps.execution.allocator import keep_freed_memory
+from sweeps.experiment import compute_block
 from sysid_core import Records, sample_posterior
 from sysid_core.density import Density
 
 _SETTINGS = {
     Size.SMOKE: ["grid.n=[8,40]", "grid.sigma=0.1", "grid.realizations=8"],
-    Size.USUAL: ["grid.realizations=100"],
-    Size.FULL: [],
+    Size.USUAL: [],
 }
 _CALLS_PER_ITERATION = 2
 _COUNTED_PER_CELL = 4
@@ -45,6 +47,26 @@ def sweep(size: Size) -> Iterator[Row]:
     yield Row(
         "two workers, wall time", "one worker", *times, one.wall / two.wall, None, 1.85, note=note
     )
+    yield _without_dask(size)
+
+
+def _without_dask(size: Size) -> Row:
+    """What the machine's second core is worth: the ceiling of the row before."""
+    turns, count = (1, 8) if size is Size.SMOKE else (20, 250)
+    spent = {1: 0.0, 2: 0.0}
+    with machine.all_cores(), multiprocessing.get_context("spawn").Pool(2) as pool:
+        pool.map(_one_block, [count] * 4, chunksize=1)
+        for processes in (1, 2) * turns:
+            spent[processes] += sum(pool.map(_one_block, [count] * processes, chunksize=1))
+    one, two = spent[1] / turns, spent[2] / (4 * turns)
+    work = "two bare processes computing blocks, wall time"
+    return Row(work, "one", duration(two), duration(one), one / two, note="no Dask and no store")
+
+
+def _one_block(count: int) -> float:
+    keep_freed_memory()
+    study = sweeps.load_study("linear-pendulum")
+    return timed(lambda: compute_block(study, {"n": 24, "sigma": 0.05}, range(count)))[1].wall
 
 
 def _run(store: Path, size: Size, workers: int) -> Seconds:

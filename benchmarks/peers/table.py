@@ -12,7 +12,6 @@ _LEGEND = "Figures are by CPU time on one core, unless the row says otherwise."
 class Size(Enum):
     SMOKE = auto()
     USUAL = auto()
-    FULL = auto()
 
 
 class DisagreementError(Exception):
