@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sysid_core.errors import ModelError
-from sysid_core.kernel import Rows
-from sysid_core.kernel.trees import map_leaves
+from sysid_core.kernel import Rows, take_lanes
 
 _EVEN_TOLERANCE = 1e-6
 
@@ -35,12 +34,7 @@ class LaneData(NamedTuple):
     reach: Any  # Half of each channel's range.
 
     def take(self, lanes: np.ndarray) -> "LaneData":
-        def take(leaf: Any) -> Any:
-            if isinstance(leaf, Rows):
-                return leaf if len(leaf.array) == 1 else Rows(leaf.array[lanes])
-            return leaf if len(leaf) == 1 else leaf[lanes]
-
-        return map_leaves(take, self)
+        return take_lanes(self, lanes)
 
 
 class Timing(NamedTuple):

@@ -15,7 +15,7 @@ from benchmarks.peers import problems
 from benchmarks.peers.problems import Problem
 from benchmarks.peers.table import Row, Size, duration, number
 from benchmarks.peers.timing import steady, timed
-from sysid_core import log_likelihood, sample_posterior
+from sysid_core import diagnostics, log_likelihood, sample_posterior
 from sysid_core.density import Target, density_of
 from sysid_core.kernel import Kernel, Rows, compiler, repeat, scan
 from sysid_core.kernel.graph import Graph, Scope
@@ -46,12 +46,13 @@ def flops(size: Size) -> Iterator[Row]:
 
 def compiling(_: Size) -> Iterator[Row]:
     for name, problem in (("pendulum", problems.pendulum()), ("Lorenz", problems.lorenz())):
-        # Kernels are kept by model, in the process and on disk, so all three are new.
+        # Kernels are kept by model, in the process and on disk, so all of those are new.
         model, records = replace(problem.model), problem.records
         with (
             tempfile.TemporaryDirectory() as folder,
             mock.patch.dict(os.environ, SYSID_CACHE_DIR=folder),
             mock.patch.object(compiler, "_loaded", {}),
+            mock.patch.object(diagnostics._KERNEL, "_programs", {}),
         ):
             likelihood = _first_time(partial(log_likelihood, model, records, problem.typical))
             posterior = _first_time(partial(sample_posterior, model, records))

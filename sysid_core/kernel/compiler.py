@@ -9,6 +9,7 @@ import tempfile
 import threading
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
@@ -20,8 +21,7 @@ _SIGNATURE = ctypes.CFUNCTYPE(
 _CHECKSUM_BYTES = 32
 
 _lock = threading.Lock()
-# An engine owns its code, so it is kept for as long as the process runs.
-_loaded: dict[str, tuple[Callable[..., None], llvm.ExecutionEngine]] = {}
+_loaded: dict[str, Callable[..., None]] = {}
 
 
 def cache_folder() -> Path:
@@ -43,8 +43,10 @@ def load_function(assembly: str) -> Callable[..., None]:
             engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
             engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             engine.finalize_object()
-            _loaded[key] = _SIGNATURE(engine.get_function_address("run")), engine
-        return _loaded[key][0]
+            function: Any = _SIGNATURE(engine.get_function_address("run"))
+            function.engine = engine  # It owns the code, which must last as long as the function.
+            _loaded[key] = function
+        return _loaded[key]
 
 
 @functools.cache

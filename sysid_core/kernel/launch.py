@@ -32,6 +32,17 @@ class Rows:
     packed: dict[int, np.ndarray] = field(default_factory=dict, compare=False, repr=False)
 
 
+def take_lanes(arguments: Any, lanes: np.ndarray) -> Any:
+    """These lanes of some arrays and `Rows`. What all lanes share stays shared."""
+
+    def take(leaf: Any) -> Any:
+        if isinstance(leaf, Rows):
+            return leaf if len(leaf.array) == 1 else Rows(leaf.array[lanes])
+        return leaf if len(leaf) == 1 else leaf[lanes]
+
+    return map_leaves(take, arguments)
+
+
 @dataclass(frozen=True)
 class _Output:
     buffer: int

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sysid_core.kernel import Rows
 from sysid_core.samplers import mixture
 from sysid_core.sorting import rough_order
 
@@ -48,15 +49,17 @@ def fit_mixture(tuning: Tuning, funnel: np.ndarray, components: int) -> mixture.
     size, count = tuning.draws.shape[1:]
     each = count // components
     if components == 1 or each < _DRAWS_PER_COMPONENT_AND_PARAMETER * size:
-        means = np.repeat(tuning.mean[:, None], components, axis=1)
-        covariances = np.repeat(tuning.covariance[:, None], components, axis=1)
+        means, covariances = tuning.mean[:, None], tuning.covariance[:, None]
     else:
         slabs = _slabs(tuning.draws, funnel, components, each)
         means, covariances = _moments(slabs, tuning.covariance[:, None], prior_draws=0.05 * each)
     factors = factorize(covariances)
-    log_heights = -np.log(np.diagonal(factors, axis1=-2, axis2=-1).copy()).sum(axis=-1)
+    reciprocals = 1 / np.diagonal(factors, axis1=-2, axis2=-1)
+    log_heights = np.log(reciprocals).sum(axis=-1)
     heights = np.exp(log_heights - log_heights.max(axis=1, keepdims=True))
-    return mixture.Proposal(tuning.walk(), means, factors, heights)
+    shares = np.arange(heights.shape[1])[None] / heights.shape[1]
+    fields = map(Rows, (means, factors, reciprocals, heights, shares))
+    return mixture.Proposal(tuning.walk(), mixture.Component(*fields))
 
 
 def _slabs(draws: np.ndarray, funnel: np.ndarray, number: int, each: int) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from sysid_core.density import Density
 from sysid_core.diagnostics import diagnose
 from sysid_core.errors import ModelError
-from sysid_core.kernel import Streams
+from sysid_core.kernel import Streams, take_lanes
 from sysid_core.kernel.trees import map_leaves
 from sysid_core.newton import Optimum
 from sysid_core.records import LaneData
@@ -129,7 +129,7 @@ def sample(
             density,
             algorithm.step,
             map_leaves(lambda x: x.reshape(-1, *x.shape[2:]), run.chains),
-            map_leaves(lambda x: np.repeat(x, chains, axis=0), proposal),
+            take_lanes(proposal, np.repeat(np.arange(len(run.records)), chains)),
             data.take(np.repeat(run.records, chains)),
             Streams(run.words.reshape(-1, 4)),
             draws,

@@ -10,16 +10,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sysid_core.kernel import Random, as_array, where
+from sysid_core.kernel import Random, as_array, fold, scan, where
 from sysid_core.matrices import lower_triangle
 from sysid_core.samplers.chains import Chain
 
 
+class Component(NamedTuple):
+    mean: Any  # (size,)
+    factor: Any  # (size, size), lower
+    reciprocals: Any  # (size,): of the factor's diagonal
+    height: Any  # Proportional to the density at the mean.
+    share_before: Any  # The probability of the components that come earlier.
+
+
 class Proposal(NamedTuple):
     walk: Any  # (size, size): lower factor of the walk's covariance
-    means: Any  # (components, size); the components are equally likely
-    factors: Any  # (components, size, size), lower
-    heights: Any  # (components,): proportional to each one's density at its mean
+    # As `Rows`, all equally likely. A loop over them compiles far faster than four copies.
+    components: Component
 
 
 def degrees_of_freedom(size: int) -> int:
@@ -30,40 +37,49 @@ def degrees_of_freedom(size: int) -> int:
 def step(
     chain: Chain, proposal: Proposal, log_density: Callable[[np.ndarray], Any], random: Random
 ) -> tuple[Chain, Any]:
-    position = _draw(proposal, random)
-    target = Chain(position, log_density(position))
-    ratio = np.exp(target.log_density - chain.log_density) * _density(proposal, chain.position)
-    jumped = random.uniform() * _density(proposal, position) < ratio
-    chain = where(jumped, target, chain)
-
+    fresh = _draw(proposal.components, len(chain.position), random)
+    densities = _densities(proposal.components, chain.position, fresh)
     # Any symmetric step will do, and a uniform one costs a fraction of a normal one.
-    kick = as_array([math.sqrt(12) * (random.uniform() - 0.5) for _ in position])
-    position = chain.position + lower_triangle(proposal.walk) @ kick
-    target = Chain(position, log_density(position))
-    walked = random.uniform() <= np.exp(target.log_density - chain.log_density)
-    return where(walked, target, chain), as_array([walked, jumped])
+    white = as_array([math.sqrt(12) * (random.uniform() - 0.5) for _ in fresh])
+    stride = lower_triangle(proposal.walk) @ white
+
+    def move(state: tuple[Chain, Any, Any], turn: Any) -> tuple[Chain, Any, Any]:
+        here, latest, _ = state
+        position = where(turn == 0, fresh, here.position + stride)
+        back, forth = where(turn == 0, densities, np.ones(2))
+        there = Chain(position, log_density(position))
+        accepted = random.uniform() * forth < np.exp(there.log_density - here.log_density) * back
+        return where(accepted, there, here), accepted, latest
+
+    # As two turns of one loop, the moves share a single compiled copy of the density.
+    chain, walked, jumped = fold(2, move, (chain, 0.0, 0.0))
+    return chain, as_array([walked, jumped])
 
 
-def _draw(proposal: Proposal, random: Random) -> np.ndarray:
-    components, size = proposal.means.shape
-    pick, chosen = components * random.uniform(), (proposal.means[0], proposal.factors[0])
-    for k in range(1, components):
-        chosen = where(pick > k, (proposal.means[k], proposal.factors[k]), chosen)
+def _draw(components: Component, size: int, random: Random) -> np.ndarray:
+    def consider(chosen: Any, component: Component) -> tuple[Any, None]:
+        offer = component.mean, lower_triangle(component.factor)
+        return where(pick > component.share_before, offer, chosen), None
+
+    pick = random.uniform()
+    (mean, factor), _ = scan(consider, (np.zeros(size), np.zeros((size, size))), components)
     freedom = degrees_of_freedom(size)
     chi_square = -2 * np.log(math.prod(random.uniform() for _ in range(freedom // 2)))
-    stretch = np.sqrt(freedom / chi_square)
-    return chosen[0] + stretch * (lower_triangle(chosen[1]) @ random.normal(size))
+    return mean + np.sqrt(freedom / chi_square) * (lower_triangle(factor) @ random.normal(size))
 
 
-def _density(proposal: Proposal, position: np.ndarray) -> Any:
-    freedom, total = degrees_of_freedom(len(position)), 0.0
+def _densities(components: Component, *positions: np.ndarray) -> np.ndarray:
+    def add(totals: np.ndarray, component: Component) -> tuple[np.ndarray, None]:
+        return totals + as_array([_density(component, x) for x in positions]), None
+
+    return scan(add, np.zeros(len(positions)), components)[0]
+
+
+def _density(component: Component, position: np.ndarray) -> Any:
+    white = position - component.mean
+    for k, reciprocal in enumerate(component.reciprocals):
+        white[k] = (white[k] - component.factor[k, :k] @ white[:k]) * reciprocal
+    freedom = degrees_of_freedom(len(position))
     whole, half = divmod(freedom + len(position), 2)
-    for mean, factor, height in zip(
-        proposal.means, proposal.factors, proposal.heights, strict=True
-    ):
-        white = position - mean
-        for k in range(len(white)):
-            white[k] = (white[k] - factor[k, :k] @ white[:k]) / factor[k, k]
-        closeness = freedom / (freedom + white @ white)
-        total = total + height * closeness**whole * (np.sqrt(closeness) if half else 1.0)
-    return total
+    closeness = freedom / (freedom + white @ white)
+    return component.height * closeness**whole * (np.sqrt(closeness) if half else 1.0)

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from sysid_core.density import Density
-from sysid_core.kernel import Streams, where
+from sysid_core.kernel import Rows, Streams, where
 from sysid_core.samplers import adaptation, dram, mixture
 from sysid_core.samplers.chains import Chain, advance
 
@@ -71,6 +71,6 @@ def test_the_mixture_step_leaves_the_target_invariant():
 
 
 def test_the_check_catches_a_wrong_mixture_density():
-    assert (
-        p_value_after_moving(mixture.step, poor_mixture()._replace(heights=np.ones((1, 3)))) < 1e-6
-    )
+    right = poor_mixture()
+    wrong = right.components._replace(height=Rows(np.ones((1, 3))))
+    assert p_value_after_moving(mixture.step, right._replace(components=wrong)) < 1e-6
