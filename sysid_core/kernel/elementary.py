@@ -77,9 +77,24 @@ def _sine(x: Symbol, quarter_turns_ahead: int) -> Symbol:
     square = angle * angle
     sine = angle * _polynomial(square, [(-1) ** k / math.factorial(2 * k + 1) for k in range(9)])
     cosine = _polynomial(square, [(-1) ** k / math.factorial(2 * k) for k in range(9)])
-    quadrant = (turns + quarter_turns_ahead) % 4
+    turns = turns + quarter_turns_ahead
+    quadrant = turns - 4 * np.floor(turns / 4)
     value = select((quadrant == 1) | (quadrant == 3), cosine, sine)
     return select(quadrant >= 2, -value, value)
+
+
+def _divmod(a: Symbol, b: Symbol) -> tuple[Symbol, Symbol]:
+    """By a true division: with a reciprocal, 49 // 49 would be 0."""
+    quotient = np.floor(record("fdiv", operator.truediv, a, b))
+    rest = a - b * quotient
+    rounded_up = rest * np.sign(b) < 0
+    return select(rounded_up, quotient - 1, quotient), select(rounded_up, rest + b, rest)
+
+
+def _floor_divide(a: Symbol, b: Symbol) -> Symbol:
+    if a.node.is_shared and b.node.is_shared:  # Unless both are constants, they are counts.
+        return record("quotient", np.floor_divide, a, b)
+    return _divmod(a, b)[0]
 
 
 def _power(base: Symbol, exponent: Symbol) -> Symbol:
@@ -126,7 +141,8 @@ _FUNCTIONS: dict[np.ufunc, Any] = {
     np.reciprocal: lambda x: 1 / x,
     np.deg2rad: lambda x: x * (math.pi / 180),
     np.rad2deg: lambda x: x * (180 / math.pi),
-    np.mod: lambda a, b: a - b * np.floor(a / b),
+    np.mod: lambda a, b: _divmod(a, b)[1],
+    np.floor_divide: _floor_divide,
     np.sign: lambda x: select(x > 0, 1.0, select(x < 0, -1.0, x)),
     np.maximum: lambda a, b: select((a > b) | (a != a), a, b),
     np.minimum: lambda a, b: select((a < b) | (a != a), a, b),

@@ -44,16 +44,12 @@ class Symbol:
     __truediv__, __rtruediv__ = _binary(np.divide), _binary(np.divide, True)
     __pow__, __rpow__ = _binary(np.power), _binary(np.power, True)
     __mod__, __rmod__ = _binary(np.mod), _binary(np.mod, True)
+    __floordiv__, __rfloordiv__ = _binary(np.floor_divide), _binary(np.floor_divide, True)
     __lt__, __le__ = _binary(np.less), _binary(np.less_equal)
     __gt__, __ge__ = _binary(np.greater), _binary(np.greater_equal)
     __eq__, __ne__ = _binary(np.equal), _binary(np.not_equal)  # type: ignore[assignment]
     __and__ = __rand__ = _binary(np.logical_and)
     __or__ = __ror__ = _binary(np.logical_or)
-
-    def __floordiv__(self, divisor: Any) -> Symbol:
-        if self.node.is_shared and isinstance(divisor, int):  # Counts are never negative.
-            return record("quotient", operator.floordiv, self, lift(divisor))
-        return np.floor(self / divisor)
 
     def __neg__(self) -> Symbol:
         return record("negate", operator.neg, self)

@@ -46,6 +46,13 @@ def test_numpy_idioms_compile_to_the_same_values(function):
     np.testing.assert_allclose(Kernel(function)(x), [function(row) for row in x], rtol=1e-13)
 
 
+@pytest.mark.parametrize("period", [49, -49, 3, 0.25])
+def test_floor_division_is_exact_at_whole_periods(period):
+    t = period * np.arange(-200, 200) / 4
+    found = Kernel(lambda t: [t // period, t % period])(t)
+    np.testing.assert_array_equal(found.T, np.divmod(t, period))
+
+
 @pytest.mark.parametrize(
     "function", [lambda x: x if x > 0 else -x, math.sin, lambda x: np.nextafter(x, 1)]
 )
