@@ -95,17 +95,16 @@ def local_workers(workers: int | None, tasks: int) -> int:
 
 @contextmanager
 def _no_client_tracebacks() -> Iterator[None]:
-    """Dask logs its failed attempts to reconnect. We report a lost scheduler ourselves."""
+    """Dask logs its failed sends and reconnections. We report a lost scheduler ourselves."""
 
     def is_plain(record: logging.LogRecord) -> bool:
         return not record.exc_info
 
-    logger = logging.getLogger("distributed.client")
-    logger.addFilter(is_plain)
-    try:
+    with ExitStack() as stack:
+        for logger in map(logging.getLogger, ("distributed.client", "distributed.batched")):
+            logger.addFilter(is_plain)
+            stack.callback(logger.removeFilter, is_plain)
         yield
-    finally:
-        logger.removeFilter(is_plain)
 
 
 def _remote_client(scheduler: str) -> Client:

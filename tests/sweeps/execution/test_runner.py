@@ -1,13 +1,18 @@
+import asyncio
+import logging
 import subprocess
 import sys
 import threading
 
 import pytest
 import zarr
+from distributed.batched import BatchedSend
+from distributed.comm import CommClosedError
 
 import sweeps
 from sweeps import SweepError, experiment
 from sweeps.execution import compatibility, driver, runner
+from sweeps.execution.cluster import ClusterChoice
 from sweeps.store.blocks import BlockWriter
 from sweeps.store.places import Folder, Room
 from sweeps.versions import installed_versions
@@ -176,3 +181,35 @@ def test_a_dry_run_counts_and_sizes(tiny_study, tiny_store, tmp_path):
     real_bytes = 2 * sum(values.nbytes for block in blocks for values in block.values())
     assert estimate.disk_bytes == pytest.approx(real_bytes, rel=0.05)
     assert sweeps.estimate(study, tiny_store).tasks == 0
+
+
+def test_a_send_to_a_lost_scheduler_logs_no_traceback(client, caplog):
+    class BrokenComm:
+        async def write(self, *_, **__):
+            raise CommClosedError
+
+        def closed(self):
+            return False
+
+        def abort(self):
+            pass
+
+    async def send():
+        stream = BatchedSend(interval="1ms")
+        stream.start(BrokenComm())
+        stream.send({"op": "anything"})
+        await stream.stopped.wait()
+
+    def tracebacks():
+        caplog.clear()
+        asyncio.run(send())
+        return [record for record in caplog.records if record.name == "distributed.batched"]
+
+    logger = logging.getLogger("distributed.batched")
+    logger.addHandler(caplog.handler)
+    try:
+        with ClusterChoice(None, client.scheduler.address, None).connect(1):
+            assert not tracebacks()
+        assert tracebacks()[0].exc_info
+    finally:
+        logger.removeHandler(caplog.handler)
