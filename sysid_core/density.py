@@ -14,7 +14,7 @@ from sysid_core.dynamics import OutOfRangeError
 from sysid_core.errors import ModelError
 from sysid_core.filters.likelihood import filter_log_likelihood
 from sysid_core.filters.limits import deterministic_log_likelihood, noiseless_log_likelihood
-from sysid_core.kernel import Kernel, Memory, scan, where
+from sysid_core.kernel import Kernel, Memory, scan, take_lanes, where
 from sysid_core.kernel.pace import Pace
 from sysid_core.model import Model
 from sysid_core.records import LaneData, Records, Timing
@@ -76,7 +76,7 @@ class Density:
         if spare := -count % lanes_each:
             points = np.concatenate([points, points[:, :spare]], axis=1)
         rows = points.reshape(len(records) * lanes_each, -1)
-        taken = data.take(np.repeat(records, lanes_each))
+        taken = take_lanes(data, np.repeat(records, lanes_each))
         values = self.kernel(_at_each, size)(Memory(rows), points.shape[1] // lanes_each, taken)
         return np.ascontiguousarray(values.reshape(len(records), -1)[:, :count])
 

@@ -117,15 +117,19 @@ class ODE:
             def slope(x: np.ndarray, t: Any) -> np.ndarray:
                 return call_on_points(self.function, x, p, u, t, self.vectorized)
 
-            def substep(state: tuple[np.ndarray, Any]) -> tuple[np.ndarray, Any]:
+            def together(state: tuple[np.ndarray, Any]) -> tuple[np.ndarray, Any]:
                 x, t = state
-                if not is_tracing():
-                    return integrator(slope, x, t, h), t + h
+                return integrator(slope, x, t, h), t + h
+
+            def one_by_one(state: tuple[np.ndarray, Any]) -> tuple[np.ndarray, Any]:
+                x, t = state
                 return np.hstack([integrator(slope, one[:, None], t, h) for one in x.T]), t + h
 
-            count = math.ceil(points.size / _VALUES_PER_LOOP) if is_tracing() else 1
-            groups = np.array_split(points, min(count, points.shape[1]), axis=1)
-            return np.hstack([repeat(substeps, substep, (group, start))[0] for group in groups])
+            if not is_tracing():
+                return repeat(substeps, together, (points, start))[0]
+            count = min(math.ceil(points.size / _VALUES_PER_LOOP), points.shape[1])
+            groups = np.array_split(points, count, axis=1)
+            return np.hstack([repeat(substeps, one_by_one, (group, start))[0] for group in groups])
 
         return Transform(apply, noise if interval is spacing else noise * (interval / spacing))
 

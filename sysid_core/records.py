@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sysid_core.errors import ModelError
-from sysid_core.kernel import Rows, take_lanes
+from sysid_core.kernel import Rows
 
 _EVEN_TOLERANCE = 1e-6
 
@@ -32,9 +32,6 @@ class LaneData(NamedTuple):
     samples: Any  # Per run.
     first: Any  # The first measurement in each channel.
     reach: Any  # Half of each channel's range.
-
-    def take(self, lanes: np.ndarray) -> "LaneData":
-        return take_lanes(self, lanes)
 
 
 class Timing(NamedTuple):

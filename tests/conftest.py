@@ -62,3 +62,21 @@ def assert_same_values():
             xr.testing.assert_identical(first[path], second[path])
 
     return check
+
+
+@pytest.fixture(scope="session")
+def exactly_measured():
+    """x[k] = a x[k-1] + noise, of which exp(x) is measured without noise."""
+    import numpy as np
+
+    from sysid_core import Flat, Map, Model
+
+    return Model(
+        states=["x"],
+        parameters={"a": Flat()},
+        dynamics=Map(lambda x, p: p.a * x),
+        observation=lambda x, p: np.exp(x),
+        inverse_observation=lambda y, p: np.log(y),
+        channels=["y"],
+        measurement_noise=0.0,
+    )

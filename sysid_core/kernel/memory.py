@@ -78,28 +78,37 @@ class TracedRow:
         self._start, self._stride, self._last = load(buffer, (DESCRIPTOR_SIZE,))
 
     def __getitem__(self, index: Any) -> Symbol:
-        operation, place = self._locate(lift(index), "gather", "read")
-        graph = current_graph()
-        return Symbol(graph.place(operation, place.node, scope=graph.scope, detail=self._buffer))
+        return self._get("gather", self._address(lift(index)))
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        operation, place = self._locate(lift(index), "scatter", "write")
-        current_graph().effect(operation, place.node, lift(value).node, detail=self._buffer)
+        self._set("scatter", self._address(lift(index)), value)
 
     def read(self, first: Any, size: int) -> np.ndarray:
         return as_array([self[first + k] for k in range(size)])
 
-    def _locate(self, index: Symbol, by_address: str, by_index: str) -> tuple[str, Symbol]:
+    def _address(self, index: Symbol) -> Symbol:
         index = select(index > 0, index, 0.0)
-        return by_address, self._start + self._stride * select(
-            index < self._last, index, self._last
-        )
+        index = select(index < self._last, index, self._last)
+        return self._start + self._stride * index
+
+    def _get(self, operation: str, place: Symbol) -> Symbol:
+        graph = current_graph()
+        return Symbol(graph.place(operation, place.node, scope=graph.scope, detail=self._buffer))
+
+    def _set(self, operation: str, place: Symbol, value: Any) -> None:
+        current_graph().effect(operation, place.node, lift(value).node, detail=self._buffer)
 
 
 class TracedScratch(TracedRow):
     """A shared index comes from sizes and never from data, so it goes unchecked."""
 
-    def _locate(self, index: Symbol, by_address: str, by_index: str) -> tuple[str, Symbol]:
-        if index.node.is_shared:
-            return by_index, index + DESCRIPTOR_SIZE
-        return super()._locate(index, by_address, by_index)
+    def __getitem__(self, index: Any) -> Symbol:
+        if lift(index).node.is_shared:
+            return self._get("read", lift(index) + DESCRIPTOR_SIZE)
+        return super().__getitem__(index)
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        if lift(index).node.is_shared:
+            self._set("write", lift(index) + DESCRIPTOR_SIZE, value)
+        else:
+            super().__setitem__(index, value)

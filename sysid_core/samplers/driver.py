@@ -130,7 +130,7 @@ def sample(
             algorithm.step,
             map_leaves(lambda x: x.reshape(-1, *x.shape[2:]), run.chains),
             take_lanes(proposal, np.repeat(np.arange(len(run.records)), chains)),
-            data.take(np.repeat(run.records, chains)),
+            take_lanes(data, np.repeat(run.records, chains)),
             Streams(run.words.reshape(-1, 4)),
             draws,
             thin,

@@ -12,7 +12,7 @@ from scipy import signal
 
 import sweeps
 from sweeps.fitting.lattice import evened
-from sysid_core import ODE, Flat, LinearODE, Map, Model, Normal, Records
+from sysid_core import ODE, Flat, LinearODE, Model, Normal, Records
 
 TIMES = 0.1 * np.arange(80)
 ROOT = Path(__file__).parents[3]
@@ -163,21 +163,12 @@ def test_dmd_with_control_is_exact_on_exact_data_with_a_hidden_state(quick_fit):
 
 
 def test_exact_measurements_start_from_the_first_sample_and_survive_a_bad_store(
-    quick_fit, tmp_path
+    quick_fit, exactly_measured, tmp_path
 ):
     x = signal.lfilter([1], [1, -0.8], np.random.default_rng(0).normal(0, 0.1, 200))
-    model = Model(
-        states=["x"],
-        parameters={"a": Flat()},
-        dynamics=Map(lambda x, p: p.a * x),
-        observation=lambda x, p: np.exp(x),
-        inverse_observation=lambda y, p: np.log(y),
-        channels=["y"],
-        measurement_noise=0.0,
-    )
     (tmp_path / "file").touch()
     with pytest.warns(UserWarning, match="unsaved"):
-        fit = quick_fit({"y": np.exp(x)}, model, store=tmp_path / "file/fit.zarr")
+        fit = quick_fit({"y": np.exp(x)}, exactly_measured, store=tmp_path / "file/fit.zarr")
     assert fit.parameters.loc["a", "map"] == pytest.approx(
         x[1:] @ x[:-1] / (x[:-1] @ x[:-1]), abs=2e-3
     )

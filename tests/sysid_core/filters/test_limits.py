@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from sysid_core import Flat, Map, Model, ModelError, Records, log_likelihood
+from sysid_core import ModelError, Records, log_likelihood
 from sysid_core.baselines import trajectory_fit
 from sysid_core.models import linear
 from sysid_core.systems import SYSTEMS
@@ -41,18 +41,10 @@ def test_no_process_noise_is_the_limit_of_the_filter():
 
 @pytest.mark.parametrize("initial_variance", [0.0, 0.3])
 @pytest.mark.parametrize("compiled", [True, False])
-def test_noiseless_measurements_of_an_exponential_are_log_normal(compiled, initial_variance):
-    model = Model(
-        states=["x"],
-        parameters={"a": Flat()},
-        dynamics=Map(lambda x, p: p.a * x),
-        observation=lambda x, p: np.exp(x),
-        inverse_observation=lambda y, p: np.log(y),
-        channels=["y"],
-        measurement_noise=0.0,
-        initial_state=[0.5],
-        initial_variance=initial_variance,
-    )
+def test_noiseless_measurements_of_an_exponential_are_log_normal(
+    exactly_measured, compiled, initial_variance
+):
+    model = replace(exactly_measured, initial_state=[0.5], initial_variance=initial_variance)
     y = np.exp(np.random.default_rng(1).normal(size=12))
     variances = np.r_[0.4 + 0.8**2 * initial_variance, np.full(11, 0.4)]
     medians = np.exp(0.8 * np.r_[0.5, np.log(y[:-1])])
